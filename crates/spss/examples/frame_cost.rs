@@ -4,6 +4,7 @@
 
 use std::error::Error;
 use std::net::TcpListener;
+use std::num::NonZero;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,9 +13,12 @@ use std::time::Duration;
 use asynd_port::testing::binding;
 use asynd_port::{Direction, Field, Format, Interface, Record, Records, Services, Update, Value};
 use clap::Parser;
-use tokio::runtime::Builder;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::runtime::{Builder, Runtime};
 
 const VALUES: u64 = 1000;
+const SIZE: u64 = 62 + 4 * VALUES;
 const RATE: u64 = 100;
 const SECONDS: u64 = 5;
 
@@ -55,15 +59,33 @@ fn cpu_time() -> Result<u64, Box<dyn Error>> {
     Ok(std::fs::read_to_string("/proc/thread-self/schedstat")?.split(' ').next().unwrap_or("").parse()?)
 }
 
-async fn measure(changing: u64) -> Result<(), Box<dyn Error>> {
+/// Starts a simulator on a thread of its own, and gives its TCP port.
+fn start_plc(changing: u64) -> Result<(Runtime, u16), Box<dyn Error>> {
     let tcp_port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
     let flags = format!("sim --states-port {tcp_port} --load {VALUES} --changing {changing} --rate {RATE}");
     let plc = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     plc.spawn(asynd_spss::sim::run(Arguments::parse_from(flags.split(' ')).options));
+    Ok((plc, tcp_port))
+}
 
-    let size = 62 + 4 * VALUES;
+/// What it costs to wake up and read a frame, with no driver.
+async fn measure_bare_socket() -> Result<(), Box<dyn Error>> {
+    let (plc, tcp_port) = start_plc(0)?;
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    let mut stream = TcpStream::connect(("127.0.0.1", tcp_port)).await?;
+    let (mut buffer, mut bytes, before) = (vec![0; 1 << 16], 0, cpu_time()?);
+    while bytes < SIZE * RATE * SECONDS {
+        bytes += NonZero::new(stream.read(&mut buffer).await?).ok_or("the simulator has gone")?.get() as u64;
+    }
+    println!("a bare socket: {} ns for each frame", (cpu_time()? - before) / (bytes / SIZE));
+    plc.shutdown_background();
+    Ok(())
+}
+
+async fn measure(changing: u64) -> Result<(), Box<dyn Error>> {
+    let (plc, tcp_port) = start_plc(changing)?;
     let keys =
-        format!("host = '127.0.0.1'\nversion = 'Cub_Mon_Proto'\nstates = {{ port = {tcp_port}, size = {size} }}");
+        format!("host = '127.0.0.1'\nversion = 'Cub_Mon_Proto'\nstates = {{ port = {tcp_port}, size = {SIZE} }}");
     let port = asynd_spss::port("P0", toml::from_str(&keys)?, Path::new(".")).map_err(|errors| errors[0].clone())?;
     let (updates, frames) = (Arc::new(Counter::default()), Arc::new(Counter::default()));
     let mut plan = port.plan();
@@ -90,6 +112,7 @@ async fn measure(changing: u64) -> Result<(), Box<dyn Error>> {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
+    measure_bare_socket().await?;
     for changing in [0, 10, VALUES] {
         measure(changing).await?;
     }

@@ -327,7 +327,8 @@ impl<T> Lane<T> {
         } else if running.tickets.is_empty() && self.next_poll <= now {
             self.next_poll = now + shared.setup.poll;
         }
-        if result.is_err() {
+        if result.is_err() || !running.job.operation.is_read() {
+            // First, so that a client whose write has completed finds its effect in the other records.
             shared.changed(self.address);
         }
         shared.finish(running.tickets, result);

@@ -65,7 +65,7 @@ fn legal_ramp() -> impl Strategy<Value = Vec<(f64, f64)>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(5), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(5), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn random_legal_ramps_play_back_within_one_dac_step(ramp in legal_ramp(), step in prop::sample::select(vec![7, 10, 10, 100, 5000])) {

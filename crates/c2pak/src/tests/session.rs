@@ -16,6 +16,8 @@ const SECOND: Duration = Duration::from_secs(1);
 const BREAKER_ON: Operation = Operation::Control(Control::BreakerOn);
 const SET: Operation = Operation::SetCurrent { value: U14Q2(40_000), amperes: 1892.2 };
 
+type Filter = Box<dyn FnMut(Option<Address>, &Request) -> bool>;
+
 struct Rig {
     session: Session<()>,
     rack: Rack,
@@ -24,7 +26,7 @@ struct Rig {
     results: Vec<Result<(), Alarm>>,
     resets: usize,
     /// Picks the requests that arrive, but whose replies are lost.
-    mute: Box<dyn FnMut(Option<Address>, &Request) -> bool>,
+    mute: Filter,
 }
 
 impl Rig {

@@ -1,11 +1,13 @@
 //! The whole driver, on real sockets.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use asynd_port::Direction::{Input, Output};
 use asynd_port::testing::{Bench, Probe, binding};
 use asynd_port::{Array, Binding, Direction, Element, Interface, Status, Update, Value};
+use asynd_syntax::db;
 use tokio::net::UdpSocket;
 
 use super::*;
@@ -267,25 +269,27 @@ async fn wrong_links_are_load_errors() {
 }
 
 #[tokio::test]
-async fn every_link_in_the_templates_binds() {
-    let bench = bench(([127, 0, 0, 1], 4000).into(), &modules([0, 5]));
-    for (template, address) in [("router", "0"), ("module", "0"), ("module", "5"), ("holec", "0")] {
-        let text = std::fs::read_to_string(root().join(format!("db/c2pak/{template}.template"))).unwrap();
-        let text = text.replace("$(PORT)", "L3").replace("$(ADDR)", address);
-        let link = |body: &str| {
-            let field =
-                |name: &str| body.split_once(&format!("field({name}, \"")).and_then(|rest| rest.1.split('"').next());
-            let interface = match field("DTYP").unwrap() {
-                "asynInt32" => Interface::Int32,
-                "asynFloat64" => Interface::Float64,
-                "asynUInt32Digital" => Interface::UInt32Digital,
-                "asynOctetRead" => Interface::Octet,
-                _ => Interface::Array,
-            };
-            let (direction, link) =
-                field("OUT").map(|link| (Output, link)).or(field("INP").map(|link| (Input, link))).unwrap();
-            record(body, direction, interface, link)
+async fn the_example_records_load_and_every_link_binds() {
+    let mut records: Vec<(String, HashMap<String, String>)> = Vec::new();
+    let mut reader = db::Reader::default();
+    reader.read(&root().join("db/c2pak/elsa.substitutions"), &Default::default(), &mut |item, _| match item {
+        db::Item::Record { name, .. } => records.push((name.into(), HashMap::new())),
+        db::Item::Field { name, value } => {
+            records.last_mut().unwrap().1.insert(name.into(), String::from_utf8_lossy(value).into());
+        }
+        _ => {}
+    });
+    assert_eq!((reader.diagnostics, records.len()), (Vec::new(), 5 + 6 * 10 + 5 * 36));
+    let bindings = records.iter().map(|(name, fields)| {
+        let interface = match fields["DTYP"].as_str() {
+            "asynInt32" => Interface::Int32,
+            "asynFloat64" => Interface::Float64,
+            "asynUInt32Digital" => Interface::UInt32Digital,
+            "asynOctetRead" => Interface::Octet,
+            _ => Interface::Array,
         };
-        assert_eq!(bench.load(text.split("\nrecord(").skip(1).map(link)), [], "{template}");
-    }
+        let (direction, link) = fields.get("OUT").map_or_else(|| (Input, &fields["INP"]), |link| (Output, link));
+        record(name, direction, interface, link)
+    });
+    assert_eq!(bench(([127, 0, 0, 1], 4000).into(), &modules(0..6)).load(bindings), []);
 }

@@ -107,7 +107,7 @@ pub fn parse(text: &str, builder: &mut Builder) {
         .enumerate()
         .find_map(|(index, (_, row))| Some((index + 1, Layout::of_header(&row)?)));
     let (skipped, layout) = header.unwrap_or((0, Layout::PLAIN));
-    let mut current = None;
+    let (mut current, mut after_unreadable) = (None, false);
     for (place, row) in rows(text).skip(skipped) {
         let [usi, module, number, text] = layout.columns.map(|column| row.get(column).unwrap_or(""));
         // Who types a space after every delimiter doesn't mean it as a part of the text.
@@ -117,6 +117,7 @@ pub fn parse(text: &str, builder: &mut Builder) {
             let help = "the columns are usi,module,number,text, and the first three are decimal";
             builder.error(place, "expected whole numbers for usi, module and number", help);
             builder.unknown_entry();
+            after_unreadable = true;
             continue;
         };
         if width(&row) > layout.width {
@@ -130,6 +131,10 @@ pub fn parse(text: &str, builder: &mut Builder) {
         let starts_section = current.replace((usi, module)) != Some((usi, module));
         if starts_section {
             builder.section(place, usi, module);
+        }
+        // The unreadable row may have been this section's first, and one slip should give one error.
+        if std::mem::take(&mut after_unreadable) && starts_section && number == 2 {
+            builder.unknown_entry();
         }
         if !(starts_section && number == NO_TEXTS && text.is_empty()) {
             builder.entry(place, number as usize, unguard(text));

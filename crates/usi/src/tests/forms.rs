@@ -216,6 +216,11 @@ fn a_broken_head_gives_one_error() {
 }
 
 #[test]
+fn an_unreadable_first_row_gives_one_error() {
+    assert_errors("usi,module,number,text\n1,#N/A,1,a\n1,1,2,b\n1,1,3,c\n", &[(2, "whole numbers")]);
+}
+
+#[test]
 fn a_256th_text_is_refused() {
     assert_errors((1..=256).map(|number| format!("1,1,{number},x\n")).collect::<String>(), &[(256, "above the limit")]);
 }

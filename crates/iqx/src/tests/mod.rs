@@ -1,0 +1,13 @@
+mod bench;
+mod bus;
+mod driver;
+mod loading;
+mod operation;
+mod plot;
+mod properties;
+mod protection;
+mod random;
+mod restart;
+mod rig;
+mod rules;
+mod wire;

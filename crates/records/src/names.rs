@@ -1,0 +1,67 @@
+//! The names and aliases of all records, in one piece of memory.
+
+use std::hash::BuildHasher;
+
+use hashbrown::HashTable;
+
+use crate::record::RecordId;
+
+#[derive(Default)]
+pub(crate) struct Names {
+    text: String,
+    /// Where each name ends, and its record.
+    entries: Vec<(u32, RecordId)>,
+    table: HashTable<u32>,
+    hasher: foldhash::fast::RandomState,
+}
+
+fn slice<'a>(text: &'a str, entries: &[(u32, RecordId)], index: u32) -> &'a str {
+    let start = index.checked_sub(1).map_or(0, |before| entries[before as usize].0);
+    &text[start as usize..entries[index as usize].0 as usize]
+}
+
+impl Names {
+    pub fn name(&self, index: u32) -> &str {
+        slice(&self.text, &self.entries, index)
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn find(&self, name: &str) -> Option<RecordId> {
+        let index = self.table.find(self.hasher.hash_one(name), |&index| self.name(index) == name)?;
+        Some(self.entries[*index as usize].1)
+    }
+
+    /// Adds a name that is new, and gives its index.
+    pub fn add(&mut self, name: &str, record: RecordId) -> u32 {
+        let Self { text, entries, table, hasher } = self;
+        let index = entries.len() as u32;
+        text.push_str(name);
+        entries.push((text.len() as u32, record));
+        table.insert_unique(hasher.hash_one(name), index, |&index| hasher.hash_one(slice(text, entries, index)));
+        index
+    }
+
+    /// Forgets the record's name and aliases.
+    pub fn remove(&mut self, record: RecordId) {
+        self.table.retain(|index| self.entries[*index as usize].1 != record);
+    }
+
+    pub fn renumber(&mut self, new: impl Fn(RecordId) -> RecordId) {
+        self.entries.iter_mut().for_each(|(_, record)| *record = new(*record));
+    }
+
+    /// Names and aliases with their indices, in no order.
+    pub fn iter(&self) -> impl Iterator<Item = (u32, &str, RecordId)> {
+        self.table.iter().map(|&index| (index, self.name(index), self.entries[index as usize].1))
+    }
+
+    /// Splits `NAME.FIELD$` into the record, the field's name, and whether the text is wanted as characters.
+    pub fn split<'a>(&self, name: &'a str) -> Option<(RecordId, &'a str, bool)> {
+        let (record, field) = name.split_once('.').unwrap_or((name, ""));
+        let (field, long) = field.strip_suffix('$').map_or((field, false), |field| (field, true));
+        Some((self.find(record)?, if field.is_empty() { "VAL" } else { field }, long))
+    }
+}

@@ -36,7 +36,11 @@ impl Metadata {
 
 impl View<'_> {
     pub fn metadata(&self) -> Metadata {
-        let mut metadata = self.describe(0);
+        self.told(0)
+    }
+
+    fn told(&self, hops: usize) -> Metadata {
+        let mut metadata = self.describe(hops);
         if !matches!(self.record.element(self.field), Element::F32 | Element::F64) {
             metadata.precision = 0;
         }
@@ -46,7 +50,7 @@ impl View<'_> {
     /// The digits with which a number becomes text, where the record has a say.
     pub(crate) fn precision(&self) -> Option<i16> {
         let kind = self.record.kind;
-        (kind.has(PREC) || kind.has(B0) || kind.name == "bo").then(|| self.describe(0).precision)
+        (kind.has(PREC) || self.field == HIGH).then(|| self.describe(0).precision)
     }
 
     fn describe(&self, hops: usize) -> Metadata {
@@ -77,7 +81,7 @@ impl View<'_> {
         }
         if let Some(link) = kind.rules.describe(self, &mut metadata) {
             let source = match record.link(link).and_then(|link| link.target()).map(|target| &target.way) {
-                Some(Way::Direct(channel)) if hops < MAX_HOPS => Some(self.cx.view_of(*channel).describe(hops + 1)),
+                Some(Way::Direct(channel)) if hops < MAX_HOPS => Some(self.cx.view_of(*channel).told(hops + 1)),
                 _ => None,
             };
             let precision = source.as_ref().map_or(record.int(PREC) as i16, |source| source.precision);

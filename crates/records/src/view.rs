@@ -146,7 +146,8 @@ impl<'a> View<'a> {
     }
 
     pub fn is_writable(&self) -> bool {
-        !self.record.kind.definition(self.field).is(crate::schema::FIXED)
+        let kind = self.record.kind;
+        !kind.definition(self.field).is(crate::schema::FIXED) && (self.field != VAL || kind.rules.allows(self.record, VAL).is_ok())
     }
 
     /// The access security group and level.
@@ -232,7 +233,7 @@ impl Readable for View<'_> {
             Type::Array => return element_number(self.record.array()?, index, to),
             Type::Link(_) => return (to == Element::F64).then_some(Number::Float(f64::NAN)),
             Type::Text(_) | Type::LongText | Type::Calc => {
-                return Number::parse(self.bytes(), to).filter(|_| self.count() > 0);
+                return Number::parse(self.bytes(), to);
             }
             _ => Number::Int(self.record.int(self.field)),
         };
@@ -249,7 +250,7 @@ impl Readable for View<'_> {
             _ if self.long => self.number(index, Element::I8)?.text(0, false),
             Type::Array => element_text(record.array()?, index, self.precision().unwrap_or(6))?,
             Type::Text(_) | Type::LongText | Type::Calc | Type::Link(_) => {
-                Some(cut(self.bytes())).filter(|_| self.count() > 0)?
+                cut(self.bytes())
             }
             Type::State if self.shape().enumerated => cut(record
                 .state_name(choice)

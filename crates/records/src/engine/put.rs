@@ -199,7 +199,13 @@ impl Cx<'_> {
                 self.request(r);
             }
             Ok(false) => {}
-            Err(cause) => put.completion.fail(&cause),
+            Err(cause) => {
+                put.completion.fail(&cause);
+                // A wrong expression is stored all the same, and the run shows it as an alarm.
+                if put.channel.field == CALC && !self[r].flag(DISP) && self[r].scan == PASSIVE {
+                    self.request(r);
+                }
+            }
         }
     }
 

@@ -97,8 +97,7 @@ impl Rules for Arrays {
         let record = &mut cx[r];
         record.set_int(NELM, record.capacity() as i64);
         // In base an array of one starts with that element, unless soft support empties it.
-        let emptied =
-            record.device().is_some() || record.kind.has(RARM) || (record.kind.has(OUT) && !record.is_linked(OUT));
+        let emptied = record.device().is_some() || record.kind.has(RARM) || record.kind.has(OUT);
         let mut array = Array::new(record.element(VAL));
         array.resize((record.capacity() == 1 && !emptied).into());
         record.set_array(array);
@@ -131,6 +130,16 @@ impl Rules for Arrays {
         post(cx, r);
         cx.finish(r);
         read != Read::Failed
+    }
+
+    fn read_soft(&self, cx: &mut Cx, r: Slot) -> Read {
+        let count = cx[r].int(NORD);
+        let read = cx.fetch_input(r);
+        // In base a waveform's new length is posted twice.
+        if cx[r].kind.has(RARM) && cx[r].int(NORD) != count {
+            cx.post(r, NORD, CHANGE);
+        }
+        read
     }
 
     fn conclude(&self, cx: &mut Cx, r: Slot, _: Read, _: Timestamp) {

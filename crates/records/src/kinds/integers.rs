@@ -174,6 +174,11 @@ impl Output for Out {
         output_wanted(record.int(OOPT), first || before != value, before == 0, value == 0)
     }
 
+    fn write_soft(&self, cx: &mut Cx, r: Slot, link: Field, _: bool) -> bool {
+        // As in base, a failed write through OUT shows only as an alarm.
+        cx.write_link(r, link, cx[r].int(VAL).into()) || link == OUT
+    }
+
     fn post(&self, cx: &mut Cx, r: Slot) {
         cx.post_beyond_deadbands::<i128>(r);
     }

@@ -81,7 +81,7 @@ pub(super) fn read_masked(cx: &mut Cx, r: Slot, masked: bool) -> Read {
     }
 }
 
-/// Unlike the others, these types' soft outputs keep a failed write to themselves.
+/// As in base, a failed write through `OUT` shows only as an alarm.
 pub(super) fn write_bits(cx: &mut Cx, r: Slot, link: Field, raw: bool, value: i64) -> bool {
     let bits = cx[r].int(RVAL) & if link == OUT { cx[r].int(MASK) } else { -1 };
     cx.write_link(r, link, Value::Int(if raw { bits } else { value })) || link == OUT

@@ -1,0 +1,1 @@
+"""The differential test: the same random records and puts on EPICS base and on asynd."""

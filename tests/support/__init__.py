@@ -1,0 +1,1 @@
+"""What tests and benchmarks share: processes on private loopback ports, and clients."""

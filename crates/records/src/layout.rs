@@ -4,13 +4,13 @@ use parking_lot::Mutex;
 
 use crate::Channel;
 use crate::engine::Slot;
-use crate::link::Way;
+use crate::batches::Batches;
 use crate::names::Names;
 use crate::record::{Record, RecordId};
 use crate::schema::{Kind, Type};
 
 /// Unrelated records share a lock up to this many, so that a scan locks seldom and nobody waits long.
-const SET_SIZE: usize = 256;
+pub(crate) const SET_SIZE: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Place {
@@ -71,42 +71,45 @@ impl Layout {
         records.push(record);
     }
 
-    /// Puts these records, and no others, into one set.
-    pub fn fill(&mut self, records: Vec<Record>) {
-        let ids = records.iter().map(|record| record.id.0 as usize + 1).max().unwrap_or(0).max(self.places.len());
-        self.places = vec![None; ids];
-        self.order = records.iter().map(|record| record.id).collect();
-        for (record, slot) in records.iter().zip(0..) {
-            self.places[record.id.0 as usize] = Some(Place { kind: record.kind, set: 0, slot });
-        }
-        self.sets = vec![Mutex::new(records)];
-    }
-
-    /// Splits the one set that `fill` made.
-    pub fn partition(&mut self) {
-        let records = self.sets.pop().map(Mutex::into_inner).unwrap_or_default();
-        let mut groups = Groups((0..records.len() as u32).collect());
-        for (record, slot) in records.iter().zip(0..) {
-            for target in record.links().filter_map(|link| link.target()) {
-                if let Way::Direct(channel) = target.way {
-                    groups.join(slot, self.slot(channel.record).0);
-                }
+    /// Takes these records, and no others. Links may lead from one set to another until [`partition`](Self::partition).
+    pub fn fill(&mut self, records: Batches) {
+        self.places.fill(None);
+        self.order = Vec::with_capacity(records.len());
+        self.places.reserve_exact(records.len().saturating_sub(self.places.len()));
+        for (batch, set) in records.0.iter().zip(0..) {
+            for (record, slot) in batch.iter().zip(0..) {
+                let id = record.id.0 as usize;
+                self.places.resize(self.places.len().max(id + 1), None);
+                self.places[id] = Some(Place { kind: record.kind, set, slot });
+                self.order.push(record.id);
             }
         }
+        self.sets = records.0.into_iter().map(Mutex::new).collect();
+    }
+
+    /// Sorts the records that `fill` took into sets, such that each of these pairs shares one.
+    pub fn partition(&mut self, pairs: &[(RecordId, RecordId)]) {
+        let count = self.order.len() as u32;
+        let position = |id| self.place(id).map_or(0, |place| place.set * SET_SIZE as u32 + place.slot);
+        let mut groups = Groups((0..count).collect());
+        pairs.iter().for_each(|&(one, other)| groups.join(position(one), position(other)));
         // First each group's size, then its set. A group's root is its first record.
-        let mut of_root = vec![0; records.len()];
-        (0..records.len() as u32).for_each(|slot| of_root[groups.root(slot) as usize] += 1);
-        let mut sizes: Vec<usize> = Vec::new();
+        let mut of_root = vec![0; count as usize];
+        (0..count).for_each(|position| of_root[groups.root(position) as usize] += 1);
+        let mut sizes: Vec<u32> = Vec::new();
         for entry in of_root.iter_mut().filter(|size| **size > 0) {
-            match sizes.last_mut().filter(|size| **size + *entry <= SET_SIZE) {
+            match sizes.last_mut().filter(|size| **size + *entry <= SET_SIZE as u32) {
                 Some(size) => *size += *entry,
                 None => sizes.push(*entry),
             }
-            *entry = sizes.len() - 1;
+            *entry = sizes.len() as u32 - 1;
         }
-        self.sets = sizes.into_iter().map(|size| Mutex::new(Vec::with_capacity(size))).collect();
-        for (record, slot) in records.into_iter().zip(0..) {
-            self.add(of_root[groups.root(slot) as usize], record);
+        let batches = std::mem::replace(&mut self.sets, sizes.iter().map(|_| Mutex::default()).collect());
+        for (record, position) in batches.into_iter().flat_map(Mutex::into_inner).zip(0..) {
+            let set = of_root[groups.root(position) as usize] as usize;
+            // Only now, so that the memory of the batches before is used again.
+            self.sets[set].get_mut().reserve_exact(std::mem::take(&mut sizes[set]) as usize);
+            self.add(set, record);
         }
     }
 

@@ -5,6 +5,7 @@
 //! Internal to asynd; its interface may change in any release.
 
 mod access;
+mod batches;
 mod calc;
 mod database;
 mod engine;

@@ -8,6 +8,7 @@ use crate::Channel;
 use crate::field::{Field, TSEL};
 use crate::mirror::Follower;
 use crate::number::{parse_exact, parse_integer};
+use crate::record::RecordId;
 use crate::schema::Role;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,6 +118,11 @@ impl Link {
     #[inline]
     pub fn target(&self) -> Option<&Target> {
         if let Content::Record(target) = &self.content { Some(target) } else { None }
+    }
+
+    /// The record that must share the lock set.
+    pub fn direct(&self) -> Option<RecordId> {
+        if let Way::Direct(channel) = self.target()?.way { Some(channel.record) } else { None }
     }
 
     /// A word after the record's name that is no option.

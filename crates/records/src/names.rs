@@ -11,18 +11,19 @@ pub(crate) struct Names {
     text: String,
     /// Where each name ends, and its record.
     entries: Vec<(u32, RecordId)>,
-    table: HashTable<u32>,
+    /// Each entry's index, with its hash so that the table can grow without looking at names.
+    table: HashTable<(u32, u32)>,
     hasher: foldhash::fast::RandomState,
 }
 
-fn slice<'a>(text: &'a str, entries: &[(u32, RecordId)], index: u32) -> &'a str {
-    let start = index.checked_sub(1).map_or(0, |before| entries[before as usize].0);
-    &text[start as usize..entries[index as usize].0 as usize]
+fn widen(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }
 
 impl Names {
     pub fn name(&self, index: u32) -> &str {
-        slice(&self.text, &self.entries, index)
+        let start = index.checked_sub(1).map_or(0, |before| self.entries[before as usize].0);
+        &self.text[start as usize..self.entries[index as usize].0 as usize]
     }
 
     pub fn len(&self) -> usize {
@@ -30,7 +31,8 @@ impl Names {
     }
 
     pub fn find(&self, name: &str) -> Option<RecordId> {
-        let index = self.table.find(self.hasher.hash_one(name), |&index| self.name(index) == name)?;
+        let wanted = self.hasher.hash_one(name) as u32;
+        let (index, _) = self.table.find(widen(wanted), |&(index, hash)| hash == wanted && self.name(index) == name)?;
         Some(self.entries[*index as usize].1)
     }
 
@@ -40,13 +42,14 @@ impl Names {
         let index = entries.len() as u32;
         text.push_str(name);
         entries.push((text.len() as u32, record));
-        table.insert_unique(hasher.hash_one(name), index, |&index| hasher.hash_one(slice(text, entries, index)));
+        let hash = hasher.hash_one(name) as u32;
+        table.insert_unique(widen(hash), (index, hash), |&(_, hash)| widen(hash));
         index
     }
 
     /// Forgets the record's name and aliases.
     pub fn remove(&mut self, record: RecordId) {
-        self.table.retain(|index| self.entries[*index as usize].1 != record);
+        self.table.retain(|(index, _)| self.entries[*index as usize].1 != record);
     }
 
     pub fn renumber(&mut self, new: impl Fn(RecordId) -> RecordId) {
@@ -55,7 +58,7 @@ impl Names {
 
     /// Names and aliases with their indices, in no order.
     pub fn iter(&self) -> impl Iterator<Item = (u32, &str, RecordId)> {
-        self.table.iter().map(|&index| (index, self.name(index), self.entries[index as usize].1))
+        self.table.iter().map(|&(index, _)| (index, self.name(index), self.entries[index as usize].1))
     }
 
     /// Splits `NAME.FIELD$` into the record, the field's name, and whether the text is wanted as characters.

@@ -41,13 +41,10 @@ pub(crate) struct Extra {
     pub saved: Vec<Field>,
 }
 
+/// What a read needs comes first, to share a cache line.
+#[repr(C)]
 pub(crate) struct Record {
     pub kind: &'static Kind,
-    pub id: RecordId,
-    /// An index into the names of the layout.
-    pub name: u32,
-    /// A hash of what the files say, by which a reload knows an unchanged record.
-    pub fingerprint: u64,
     pub time: Timestamp,
     /// When the severity last changed, in whole seconds; zero if it never has.
     pub since: u32,
@@ -73,6 +70,11 @@ pub(crate) struct Record {
     objects: Vec<Object>,
     pub watches: Vec<Watch>,
     pub extra: Option<Box<Extra>>,
+    pub id: RecordId,
+    /// An index into the names of the layout.
+    pub name: u32,
+    /// A hash of what the files say, by which a reload knows an unchanged record.
+    pub fingerprint: u64,
 }
 
 impl Record {
@@ -315,8 +317,9 @@ impl Record {
     }
 
     /// `VAL` of an array record, as long as `NORD` says.
+    #[inline]
     pub fn array(&self) -> Option<&Array> {
-        match self.object(VAL).filter(|_| self.kind.type_of(VAL) == Type::Array)? {
+        match matches!(self.kind.type_of(VAL), Type::Array).then(|| self.object(VAL))?? {
             Object::Array(array) => Some(array),
             _ => None,
         }

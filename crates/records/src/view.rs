@@ -112,6 +112,13 @@ impl<'a> View<'a> {
         self.record.kind.fields().map(move |field| Self { field, long: false, ..self })
     }
 
+    /// Another channel, if the lock that is held covers it too.
+    #[inline]
+    pub fn neighbour(&self, channel: Channel) -> Option<Self> {
+        let (here, there) = (self.cx.layout.place(self.record.id)?, self.cx.layout.place(channel.record)?);
+        (here.set == there.set).then(|| Self::new(self.cx, Slot(there.slot), channel.field, channel.long))
+    }
+
     pub fn sibling(self, name: &str) -> Option<Self> {
         Some(Self { field: self.record.kind.field(name)?, long: false, ..self })
     }
@@ -147,7 +154,8 @@ impl<'a> View<'a> {
 
     pub fn is_writable(&self) -> bool {
         let kind = self.record.kind;
-        !kind.definition(self.field).is(crate::schema::FIXED) && (self.field != VAL || kind.rules.allows(self.record, VAL).is_ok())
+        !kind.definition(self.field).is(crate::schema::FIXED)
+            && (self.field != VAL || kind.rules.allows(self.record, VAL).is_ok())
     }
 
     /// The access security group and level.
@@ -249,9 +257,7 @@ impl Readable for View<'_> {
         Some(match record.kind.type_of(self.field) {
             _ if self.long => self.number(index, Element::I8)?.text(0, false),
             Type::Array => element_text(record.array()?, index, self.precision().unwrap_or(6))?,
-            Type::Text(_) | Type::LongText | Type::Calc | Type::Link(_) => {
-                cut(self.bytes())
-            }
+            Type::Text(_) | Type::LongText | Type::Calc | Type::Link(_) => cut(self.bytes()),
             Type::State if self.shape().enumerated => cut(record
                 .state_name(choice)
                 .unwrap_or(if record.kind.has(ZNAM) { b"Illegal_Value" } else { b"Illegal Value" })),

@@ -76,14 +76,7 @@ impl Database {
                 )))),
             }
         })??;
-        let follower = match &way {
-            Way::Direct(channel) => {
-                layout.join(id, channel.record);
-                None
-            }
-            Way::Followed(follower) => Some((follower.clone(), monitor)),
-            Way::Unresolved => None,
-        };
+        let follower = if let Way::Followed(follower) = &way { Some((follower.clone(), monitor)) } else { None };
         if let Content::Record(target) = &mut layout.record_mut(id)?.link_mut(field)?.content {
             let earlier = std::mem::replace(&mut target.way, way);
             self.disconnect(layout, &earlier);
@@ -124,6 +117,9 @@ impl Database {
         }
         if let Some((follower, monitor)) = self.connect(layout, id, field) {
             self.prime(layout, &follower, monitor);
+        }
+        if let Some(other) = layout.record_mut(id).and_then(|record| record.link(field)?.direct()) {
+            layout.join(id, other);
         }
         self.within(layout, id, |cx, r| {
             cx.post(r, field, CHANGE);

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 pub fn unescape(text: &str) -> Cow<'_, [u8]> {
-    if !text.contains('\\') {
+    if !text.bytes().any(|byte| byte == b'\\') {
         return text.as_bytes().into();
     }
     let mut plain = Vec::with_capacity(text.len());

@@ -49,6 +49,7 @@ impl<'a> Lexer<'a> {
         found
     }
 
+    #[inline]
     pub fn next(&mut self) -> Token<'a> {
         let Some(first) = self.peek() else { return Token::End };
         let (bytes, start) = (self.text.as_bytes(), self.at);
@@ -56,6 +57,7 @@ impl<'a> Lexer<'a> {
         match first {
             b'(' | b')' | b'{' | b'}' | b',' | b'=' => Token::Mark(first),
             b'"' | b'\'' => loop {
+                self.at += bytes[self.at..].iter().take_while(|&&byte| byte != first && byte != b'\\' && byte != b'\n').count();
                 match bytes.get(self.at) {
                     None | Some(b'\n') => break Token::Unclosed,
                     Some(b'\\') if bytes.get(self.at + 1).is_some_and(|&next| next != b'\n') => self.at += 2,
@@ -68,6 +70,7 @@ impl<'a> Lexer<'a> {
                 }
             },
             _ => {
+                self.at += bytes[self.at..].iter().take_while(|byte| byte.is_ascii_alphanumeric()).count();
                 // A macro that is still unexpanded belongs to the word.
                 let mut open = 0;
                 while let Some(&byte) = bytes.get(self.at) {

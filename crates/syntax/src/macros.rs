@@ -172,7 +172,9 @@ impl<'a> Expansion<'a> {
     fn text(&mut self, text: &str, out: &mut String, depth: usize, comments: bool) -> Result<(), Diagnostic> {
         let bytes = text.as_bytes();
         let (mut at, mut copied, mut quote) = (0, 0, None);
-        while let Some(&byte) = bytes.get(at) {
+        // A line is copied as it is after its last reference.
+        let end = if depth == 0 { memchr::memrchr(b'$', bytes).map_or(0, |last| last + 1) } else { bytes.len() };
+        while let Some(&byte) = bytes[..end].get(at) {
             let mut syntax = true;
             match byte {
                 b'#' if comments && quote.is_none() => break,

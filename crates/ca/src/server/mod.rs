@@ -1,5 +1,6 @@
 //! The server: sockets, limits and what all connections share.
 
+mod channels;
 mod connection;
 mod monitor;
 mod outbox;

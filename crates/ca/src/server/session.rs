@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use asynd_records::{Channel, Database, Rights, View, Watcher};
 use foldhash::HashMap;
 
+use super::channels::Channels;
 use super::monitor::{Request, Subscription};
 use super::outbox::{FULL, Outbox};
 use super::{Limits, Server};
@@ -39,8 +40,7 @@ pub(super) struct Session {
     pub outbox: Arc<Outbox>,
     /// Lives as long as the client is there.
     pub presence: Arc<()>,
-    channels: HashMap<u32, Open>,
-    last_id: u32,
+    channels: Channels<Open>,
     /// By the client's number, with the channel's.
     subscriptions: HashMap<u32, (u32, Arc<Subscription>)>,
     by_channel: BTreeSet<(u32, u32)>,
@@ -59,8 +59,7 @@ impl Session {
             wants_causes: false,
             outbox,
             presence: Arc::default(),
-            channels: HashMap::default(),
-            last_id: 0,
+            channels: Channels::default(),
             subscriptions: HashMap::default(),
             by_channel: BTreeSet::new(),
             per_record: HashMap::default(),
@@ -70,20 +69,19 @@ impl Session {
     /// Handles whole messages for as long as there is room for replies, and gives the bytes used.
     pub fn receive(&mut self, input: &[u8]) -> Result<usize, Violation> {
         let mut rest = input;
-        let mut room = self.has_room();
-        while let Some((header, _, size)) = Header::parse(rest).filter(|_| room) {
+        while let Some((header, _, size)) = Header::parse(rest).filter(|_| self.has_room()) {
             let limit = match header.command {
-                command::WRITE | command::WRITE_NOTIFY => self.message_limit(self.channels.get(&header.first)),
+                command::WRITE | command::WRITE_NOTIFY => self.message_limit(self.channels.get(header.first)),
                 _ => MAX_NAME_BYTES * 2,
             };
             if size > limit {
                 return Err("a message is too large");
             }
             let Some((header, payload)) = take_message(&mut rest) else { break };
-            room = match header.command {
-                command::READ_NOTIFY => self.read(header)?,
-                _ => self.handle(header, payload).map(|()| self.has_room())?,
-            };
+            match header.command {
+                command::READ_NOTIFY | command::READ => self.read(header, &mut rest)?,
+                _ => self.handle(header, payload)?,
+            }
         }
         Ok(input.len() - rest.len())
     }
@@ -103,7 +101,7 @@ impl Session {
     fn handle(&mut self, header: Header, payload: &[u8]) -> Result<(), Violation> {
         match header.command {
             command::VERSION => self.wants_causes = header.first == WANTS_CAUSES,
-            command::CLIENT_NAME if self.channels.is_empty() => self.user = text(payload).chars().take(64).collect(),
+            command::CLIENT_NAME if self.channels.len() == 0 => self.user = text(payload).chars().take(64).collect(),
             // A host is judged by its address.
             command::CLIENT_NAME | command::HOST_NAME => {}
             command::ECHO | command::READ_SYNC => self.send(header),
@@ -118,7 +116,6 @@ impl Session {
                 self.close(header.first);
                 self.send(header);
             }
-            command::READ => _ = self.read(header)?,
             command::WRITE | command::WRITE_NOTIFY => self.write(header, payload)?,
             command::EVENT_ADD => self.subscribe(header, *payload.get(13).ok_or("a subscription has no mask")?)?,
             command::EVENT_CANCEL => {
@@ -151,32 +148,33 @@ impl Session {
 
     fn create(&mut self, client_id: u32, name: &str) {
         let database = &self.server.database;
-        let channel = database
-            .find(name)
-            .filter(|_| self.channels.len() < self.server.limits.channels && self.last_id < u32::MAX);
-        let Some((channel, shape, rights)) =
-            channel.and_then(|channel| database.read(channel, |view| (channel, view.shape(), self.rights(view))))
+        let channel = database.find(name).filter(|_| self.channels.len() < self.server.limits.channels);
+        let describe = |view: &View| {
+            let (shape, channel) = (view.shape(), view.channel());
+            (
+                Basic::native(shape),
+                Open { channel, client_id, capacity: shape.capacity as u32, rights: self.rights(view) },
+            )
+        };
+        let found = channel.and_then(|channel| database.read(channel, describe));
+        let Some((id, native, open)) = found.and_then(|(native, open)| Some((self.channels.add(open)?, native, open)))
         else {
             return self.send(Header::new(command::CREATE_FAILED, client_id, 0));
         };
-        // No number is used twice, so a late request cannot reach another record.
-        self.last_id += 1;
-        let open = Open { channel, client_id, capacity: shape.capacity as u32, rights };
-        self.channels.insert(self.last_id, open);
         self.server.statistics.channels.fetch_add(1, Relaxed);
         self.send_rights(open);
         self.send(Header {
-            kind: Basic::native(shape) as u16,
+            kind: native as u16,
             count: open.capacity,
-            ..Header::new(command::CREATE_CHANNEL, client_id, self.last_id)
+            ..Header::new(command::CREATE_CHANNEL, client_id, id)
         });
     }
 
     /// Nothing for a channel that has been closed: the client may not have known yet.
     #[inline]
     pub fn open(&self, id: u32) -> Result<Option<Open>, Violation> {
-        match self.channels.get(&id) {
-            None if id == 0 || id > self.last_id => Err("a channel was never opened"),
+        match self.channels.get(id) {
+            None if !self.channels.was_given(id) => Err("a channel was never opened"),
             open => Ok(open.copied()),
         }
     }
@@ -185,7 +183,7 @@ impl Session {
         let subscriptions: Vec<u32> =
             self.by_channel.range((id, 0)..=(id, u32::MAX)).map(|(_, subscription)| *subscription).collect();
         subscriptions.into_iter().for_each(|subscription| _ = self.unsubscribe(subscription));
-        self.server.statistics.channels.fetch_sub(self.channels.remove(&id).is_some().into(), Relaxed);
+        self.server.statistics.channels.fetch_sub(self.channels.remove(id).into(), Relaxed);
     }
 
     pub fn send_error(&self, request: Header, client_id: u32, code: u32, message: &str) {
@@ -210,21 +208,28 @@ impl Session {
         Ok(None)
     }
 
-    /// Tells whether there is room for more.
-    #[inline]
-    fn read(&self, header: Header) -> Result<bool, Violation> {
-        let answered = self.request(header)?.and_then(|(open, request)| {
-            self.server.database.read(open.channel, |view| {
-                let out = &mut self.outbox.lock().ready;
-                if open.rights.read {
-                    request.answer(out, view)
-                } else {
-                    request.refuse(out, status::NO_READ_ACCESS)
-                }
-                out.len() < FULL
-            })
+    /// Also answers the plain reads that follow, for as long as their records are under the same lock.
+    fn read(&self, header: Header, rest: &mut &[u8]) -> Result<(), Violation> {
+        const MOST_UNDER_ONE_LOCK: usize = 256;
+        let Some((open, request)) = self.request(header)? else { return Ok(()) };
+        self.server.database.read(open.channel, |view| {
+            let out = &mut self.outbox.lock().ready;
+            if open.rights.read {
+                request.answer(out, view)
+            } else {
+                request.refuse(out, status::NO_READ_ACCESS)
+            }
+            for _ in 0..MOST_UNDER_ONE_LOCK {
+                let (header, length, 0) = Header::parse(rest)? else { return None };
+                let plain = header.command == command::READ_NOTIFY && header.count <= 1 && out.len() < FULL;
+                let open =
+                    self.channels.get(header.first).filter(|open| plain && open.rights.read && open.capacity == 1)?;
+                Request { header, dbr: Dbr::from_code(header.kind)? }.answer(out, &view.neighbour(open.channel)?);
+                *rest = &rest[length..];
+            }
+            Some(())
         });
-        Ok(answered.unwrap_or_else(|| self.has_room()))
+        Ok(())
     }
 
     fn subscribe(&mut self, header: Header, mask: u8) -> Result<(), Violation> {
@@ -280,7 +285,7 @@ impl Session {
 
     /// After a reload or a change of access rights.
     pub fn review(&mut self) {
-        for (id, open) in self.channels.iter().map(|(id, open)| (*id, *open)).collect::<Vec<_>>() {
+        for (id, open) in self.channels.all() {
             match self.server.database.read(open.channel, |view| self.rights(view)) {
                 Some(rights) if rights == open.rights => {}
                 Some(rights) => self.change_rights(id, Open { rights, ..open }, rights.read != open.rights.read),
@@ -293,7 +298,7 @@ impl Session {
     }
 
     fn change_rights(&mut self, id: u32, open: Open, reading_changed: bool) {
-        self.channels.insert(id, open);
+        self.channels.replace(id, open);
         self.send_rights(open);
         let subscriptions =
             self.by_channel.range((id, 0)..=(id, u32::MAX)).filter_map(|(_, number)| self.subscriptions.get(number));

@@ -66,7 +66,7 @@ impl Loader<'_> {
             self.places.insert((index as u32, field), place.clone());
         }
         // A macro with no value has been reported, or is among the needs of a lone file.
-        let unknown = value.windows(2).any(|pair| pair == b"$(");
+        let unknown = value.array_windows().any(|pair| pair == b"$(");
         let (record, or_zero) = (&mut self.records[index], if value.is_empty() { b"0" } else { value });
         let number = match field_type {
             Type::Link(role) => {

@@ -42,7 +42,7 @@ impl Database {
         let reload = std::mem::replace(&mut layout.installed, true);
         let mut changes = Changes::default();
         let (mut fresh, mut heritages) = (Vec::new(), Vec::new());
-        for record in &mut records {
+        for record in records.iter_mut() {
             match self.within(layout, record.id, |cx, r| self.take_over(cx, r, record)) {
                 Some(None) => continue,
                 Some(Some(heritage)) => heritages.push(heritage),
@@ -65,7 +65,6 @@ impl Database {
         fresh.sort_unstable();
         let fresh: Vec<RecordId> = fresh.into_iter().map(|(_, id)| id).collect();
         let initial = self.bring_up(layout, &fresh, &heritages, reload);
-        layout.partition();
         plans.into_iter().for_each(|plan| plan.commit());
         drop(guard);
         self.announce_change();
@@ -94,7 +93,7 @@ impl Database {
         Some(Heritage { id: new.id, fields })
     }
 
-    /// All records are in one lock set meanwhile. Gives those that process at the start, in order.
+    /// Gives those that process at the start, in order.
     fn bring_up(&self, layout: &mut Layout, fresh: &[RecordId], heritages: &[Heritage], reload: bool) -> Vec<RecordId> {
         let heritages: foldhash::HashMap<_, _> =
             heritages.iter().map(|heritage| (heritage.id, &heritage.fields)).collect();
@@ -116,14 +115,18 @@ impl Database {
             }
             fields.iter().any(|(field, _)| *field == VAL)
         };
-        self.each(layout, fresh, |cx, r| _ = (cx[r].extra.is_some() || reload) && restore(cx, r, true));
+        if reload || self.state.get().is_some() {
+self.each(layout, fresh, |cx, r| _ = restore(cx, r, true));
+}
 
         let (mut links, mut saved) = (Vec::new(), Vec::new());
         for record in layout.sets.iter_mut().flat_map(|set| set.get_mut().iter()) {
             links.extend(record.links().filter(|link| link.target().is_some()).map(|link| (record.id, link.field)));
             saved.extend(record.extra.as_ref().filter(|extra| !extra.saved.is_empty()).map(|_| record.id));
         }
-        let followers: Vec<_> = links.into_iter().filter_map(|(id, field)| self.connect(layout, id, field)).collect();
+        let followers: Vec<_> = links.iter().filter_map(|&(id, field)| self.connect(layout, id, field)).collect();
+        let pairs: Vec<_> = links.iter().filter_map(|&(id, field)| Some((id, layout.record_mut(id)?.link(field)?.direct()?))).collect();
+        layout.partition(&pairs);
         self.state.get().into_iter().for_each(|state| state.set_records(saved.clone()));
 
         let mut initial = Vec::new();
@@ -157,8 +160,9 @@ impl Database {
     }
 
     fn each(&self, layout: &Layout, ids: &[RecordId], mut work: impl FnMut(&mut Cx, Slot)) {
-        let Some(&first) = ids.first() else { return };
-        self.within(layout, first, |cx, _| ids.iter().for_each(|&id| work(cx, layout.slot(id))));
+        for stretch in ids.chunk_by(|&one, &other| layout.place(one).map(|place| place.set) == layout.place(other).map(|place| place.set)) {
+            self.within(layout, stretch[0], |cx, _| stretch.iter().for_each(|&id| work(cx, layout.slot(id))));
+        }
     }
 
     /// Processes the `PINI` records. `written` is called when the outputs among them, and all that follows from

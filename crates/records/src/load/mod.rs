@@ -17,6 +17,7 @@ use foldhash::{HashMap, HashMapExt};
 pub use dump::Dump;
 pub use install::{Changes, Installed};
 
+use crate::batches::Batches;
 use crate::calc::Expression;
 use crate::field::*;
 use crate::kinds::KINDS;
@@ -58,7 +59,7 @@ pub struct Loader<'a> {
     database: &'a Database,
     names: Names,
     /// A record's id is its index until the load is finished.
-    records: Vec<Record>,
+    records: Batches,
     removed: BTreeSet<u32>,
     open: Option<usize>,
     /// Where links and fields that are judged at the end were set.
@@ -75,7 +76,7 @@ pub struct Loaded {
     pub diagnostics: Vec<Diagnostic>,
     pub needs: Needs,
     names: Names,
-    records: Vec<Record>,
+    records: Batches,
     plans: Vec<Box<dyn Plan>>,
 }
 
@@ -103,7 +104,7 @@ impl<'a> Loader<'a> {
         Self {
             database,
             names: Names::default(),
-            records: Vec::new(),
+            records: Batches::default(),
             removed: BTreeSet::new(),
             open: None,
             places: HashMap::new(),
@@ -177,7 +178,7 @@ impl<'a> Loader<'a> {
     }
 
     fn create(&mut self, kind: &str, name: &str) -> Result<(), Diagnostic> {
-        let Some(kind) = KINDS.iter().find(|known| known.name == kind) else {
+        let Some(kind) = self.records.iter().next_back().map(|last| last.kind).into_iter().chain(&*KINDS).find(|known| known.name == kind) else {
             let help = did_you_mean(kind, KINDS.iter().map(|kind| kind.name));
             return match FOREIGN_TYPES.split(' ').any(|foreign| foreign == kind) {
                 _ if kind.contains("$(") => Ok(()),
@@ -222,7 +223,9 @@ impl<'a> Loader<'a> {
         let ids = self.stable_ids();
         let (needs, plans) = self.bind(surroundings.ports, &ids);
         self.names.renumber(|index| ids[index.0 as usize]);
-        self.records.retain(|record| !self.removed.contains(&record.id.0));
+        if !self.removed.is_empty() {
+self.records.retain(|record| !self.removed.contains(&record.id.0));
+}
         self.records.iter_mut().for_each(|record| record.id = ids[record.id.0 as usize]);
         Loaded { diagnostics: self.diagnostics, needs, names: self.names, records: self.records, plans }
     }

@@ -84,11 +84,11 @@ def test_a_ramp_loads_and_plays_and_an_illegal_one_leaves_it_playing(demo):
         until(lambda: client.read("ELSA:DIPOLE:Current").severity == 0)
         loaded = demo.run("ramp", "load", ROOT / "db/c2pak/dipole-cycle.csv", "ELSA:DIPOLE")
         assert loaded.returncode == 0, loaded.stderr
-        until(lambda: client.get("ELSA:DIPOLE:Current") > 500)
+        until(lambda: client.get("ELSA:DIPOLE:Current") > 2500)
         assert client.put("ELSA:DIPOLE:Ramp", [0, 100, 0.001, 3000]) != NORMAL
         assert client.read("ELSA:DIPOLE:Ramp").alarm == (WRITE_ALARM, INVALID)
-        until(lambda: client.get("ELSA:DIPOLE:Current") < 200)
-        until(lambda: client.get("ELSA:DIPOLE:Current") > 500)
+        until(lambda: client.get("ELSA:DIPOLE:Current") < 1500)
+        until(lambda: client.get("ELSA:DIPOLE:Current") > 2500)
 
 
 def test_interlock_texts_are_read_changed_and_written_through_the_daemon(demo, write, tmp_path):

@@ -1,9 +1,5 @@
-"""Checks the IQX driver's and simulator's Etherbone against the codec of LiteX (litex==2024.12).
+"""Checks the IQX driver's and simulator's Etherbone against the codec of LiteX (litex==2024.12)."""
 
-The binary under test is named by the environment variable ASYND.
-"""
-
-import os
 import select
 import socket
 import struct
@@ -14,7 +10,8 @@ from contextlib import contextmanager
 import pytest
 from litex.tools.remote.etherbone import EtherbonePacket, EtherboneReads, EtherboneRecord, EtherboneWrites
 
-PATIENCE = 30
+from support.processes import ASYND, PATIENCE
+
 DATA, COMMAND, STATUS = 0x9000, 0x9004, 0x9008
 WORD_RECEIVED, READY_TO_SEND = 0x20, 0x80
 CARD = 0x11
@@ -38,18 +35,10 @@ nominal_second = 100.0
 comparator = true
 """
 
-LOOPBACK = {
-    "EPICS_CA_AUTO_ADDR_LIST": "NO",
-    "EPICS_CA_ADDR_LIST": "127.0.0.1",
-    "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.1",
-    "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO",
-    "EPICS_CAS_BEACON_ADDR_LIST": "127.0.0.1",
-}
-
 
 @contextmanager
 def asynd(*arguments):
-    process = subprocess.Popen([os.environ["ASYND"], *arguments], stdout=subprocess.PIPE, env=os.environ | LOOPBACK)
+    process = subprocess.Popen([ASYND, *arguments], stdout=subprocess.PIPE)
     with process:
         try:
             yield process

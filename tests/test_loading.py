@@ -45,7 +45,7 @@ def test_all_errors_come_in_one_run_each_with_its_line(write, command):
 def test_a_wrong_port_has_its_own_errors_and_no_others(write):
     write("a.db", 'record(ai, c) { field(DTYP, asynInt32) field(INP, "@asyn(P0_cfg 58)INT16") }')
     config = PORT.replace("host", "hots").replace("size", "bytes") + 'timeout = 2\n[[records]]\nfiles = "a.db"\n'
-    assert [line for _, line, _ in errors(run("check", write("a.toml", config)))] == [3, 5, 6]
+    assert [line for _, line, _ in errors(run("check", write("a.toml", config)))] == [3, 5, 5, 6]
 
 
 def test_a_lone_file_lists_its_needs(write):

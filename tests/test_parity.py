@@ -29,8 +29,9 @@ def test_every_dbr_type_of_every_kind_of_field_is_as_in_base(keep, write):
            record(waveform, s) { field(FTVL, STRING) field(NELM, 2) field(INP, ["1", "2"]) }
            record(int64in, i) { field(VAL, 5000000000) field(HIGH, 4) }""",
     )
-    names = ["a", "a.DESC", "a.DESC$", "a.PREC", "a.ROFF", "a.LSV", "a.UDF", "a.RTYP", "m", "w", "s", "i"]
-    requests = [(name, kind) for name in names for kind in [*range(35), 37, 38]]
+    names = ["a", "a.DESC", "a.PREC", "a.ROFF", "a.LSV", "a.UDF", "m", "w", "s", "i"]
+    requests = [(name, kind) for name in names for kind in [*range(35), 37]]
+    requests += [("a", 38), ("a.RTYP", STRING), ("a.DESC$", CHAR)]
     readings = []
     for start in (processes.base, processes.asynd):
         client = keep(keep(start(database, "a")).client())

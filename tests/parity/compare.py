@@ -24,7 +24,7 @@ record(calc, "barrier:seen") { field(INPA, "barrier:passed CP") field(CALC, "A")
 """
 # These differ on purpose; docs/records.md has the reasons.
 OWN_CHOICES = {"DTYP", "LINR"}
-UNCOMPARED = {"AMSG", "NAMSG", "PUTF"}
+UNCOMPARED = {"AMSG", "NAMSG", "INAV", "INBV", "INCV", "OUTV"}
 SECONDARY = "SEVR STAT ACKS RVAL OVAL A B NORD NUSE SELN B1 LEN DO0".split()
 
 

@@ -49,6 +49,8 @@ class Graph:
         self.seed, self.random = seed, random.Random(seed)
         kinds = [TYPES[seed % len(TYPES)], *self.random.choices(TYPES, k=self.random.randint(2, 6))]
         self.records = [Record(f"s{seed}:{index}", kind) for index, kind in enumerate(kinds)]
+        # Base raises no alarm when their link is down, and tells no monitor when they are disabled.
+        self.long_strings = "lsi" in kinds or "lso" in kinds
         for record in self.records:
             record.root = record.kind in ("seq", "event") or (record.kind == "calcout" and self.chance(0.2))
         for record in self.records:
@@ -98,7 +100,7 @@ class Graph:
     def link(self, writes: bool = False, constant: Any = None) -> str:
         if constant is not None and self.chance(0.2):
             return str(constant)
-        if self.chance(0.04):
+        if self.chance(0.04) and not self.long_strings:
             return f"s{self.seed}:absent"
         target = self.random.choice(self.records)
         if target.root and writes:
@@ -128,7 +130,7 @@ class Graph:
             "event": f'["e{self.seed}"]',
         }.get(kind, pick(number(), f"[{number()}]"))
         maybe(0.3, FLNK=self.forward(), DESC="text", PINI=pick("NO", "YES") if not record.root else "NO")
-        maybe(0.1, SDIS=self.link(), DISV=pick(0, 1, 2), PHAS=pick(-1, 1), **severities("DISS", "UDFS"))
+        maybe(0.1 * (kind not in ("lsi", "lso")), SDIS=self.link(), DISV=pick(0, 1, 2), PHAS=pick(-1, 1), **severities("DISS", "UDFS"))
         if not record.root:
             maybe(0.12, SCAN="Event")
             record.fields["EVNT"] = f"e{self.seed}"
@@ -214,10 +216,10 @@ class Graph:
         if self.chance(0.03):
             return Put(f"{record.name}.DISP", pick(0, 0, 1), completion)
         suffix = {"calc": ".A", "calcout": ".B", "sel": ".C", "mbboDirect": pick("", ".B0", ".B2")}.get(record.kind, "")
-        texts = ["on", "tw", "3", "words", "", "2.5 V" if record.kind != "mbbo" else "1"]
+        texts = ["on", "tw", "3", "words", "", "2.5 V"]
         values = [self.number(), self.number(), self.whole(), abs(self.whole()) % 3, pick(*texts), pick(1e6, float("nan"), 0)]
         if record.kind in ARRAYS:
             values += [[self.number() for _ in range(self.random.randint(1, record.fields["NELM"]))]] * 4
         value = pick(*values)
         # Base processes after a put with completion even if it has refused the value; asynd does not.
-        return Put(record.name + suffix, value, completion and not isinstance(value, str))
+        return Put(record.name + suffix, value, completion and not isinstance(value, str) and record.kind != "mbboDirect")

@@ -3,8 +3,8 @@
 use parking_lot::Mutex;
 
 use crate::Channel;
-use crate::engine::Slot;
 use crate::batches::Batches;
+use crate::engine::Slot;
 use crate::names::Names;
 use crate::record::{Record, RecordId};
 use crate::schema::{Kind, Type};

@@ -81,7 +81,9 @@ impl View<'_> {
         }
         if let Some(link) = kind.rules.describe(self, &mut metadata) {
             let source = match record.link(link).and_then(|link| link.target()).map(|target| &target.way) {
-                Some(Way::Direct(channel)) if hops < MAX_HOPS => self.neighbour(*channel).map(|source| source.told(hops + 1)),
+                Some(Way::Direct(channel)) if hops < MAX_HOPS => {
+                    self.neighbour(*channel).map(|source| source.told(hops + 1))
+                }
                 _ => None,
             };
             let precision = source.as_ref().map_or(record.int(PREC) as i16, |source| source.precision);

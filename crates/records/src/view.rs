@@ -66,7 +66,7 @@ pub trait Readable {
             return Some(array.clone());
         }
         let mut array = Array::new(to);
-        for index in 0..self.count().min(most) {
+        for index in 0..if most == 1 && self.array().is_none() { 1 } else { self.count().min(most) } {
             array.push(&if to == Element::Text {
                 Value::Text(self.text(index)?)
             } else {

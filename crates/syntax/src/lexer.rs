@@ -57,7 +57,10 @@ impl<'a> Lexer<'a> {
         match first {
             b'(' | b')' | b'{' | b'}' | b',' | b'=' => Token::Mark(first),
             b'"' | b'\'' => loop {
-                self.at += bytes[self.at..].iter().take_while(|&&byte| byte != first && byte != b'\\' && byte != b'\n').count();
+                self.at += bytes[self.at..]
+                    .iter()
+                    .take_while(|&&byte| byte != first && byte != b'\\' && byte != b'\n')
+                    .count();
                 match bytes.get(self.at) {
                     None | Some(b'\n') => break Token::Unclosed,
                     Some(b'\\') if bytes.get(self.at + 1).is_some_and(|&next| next != b'\n') => self.at += 2,

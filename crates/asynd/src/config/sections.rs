@@ -41,13 +41,10 @@ impl Sections<'_> {
                 Err(error) => error,
             };
             let missing = error.message().strip_prefix("missing field `").map(|key| key.trim_end_matches('`'));
-            if missing.is_some_and(|key| explained.iter().any(|known| known == key)) {
-                break;
+            if !missing.is_some_and(|key| explained.iter().any(|known| known == key)) {
+                explained.extend(self.report(&error, section.span().start));
             }
-            explained.extend(self.report(&error, section.span().start));
-            explained.push(
-                error.span().filter(|_| missing.is_none()).and_then(|span| remove(section.get_mut(), span.start))?,
-            );
+            explained.push(error.span().and_then(|span| remove(section.get_mut(), span.start))?);
         }
         None
     }

@@ -1,9 +1,13 @@
 //! What the daemon tells systemd: readiness, status, and that it still makes progress.
 
+use std::ffi::OsString;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use sd_notify::NotifyState;
 
 use super::Daemon;
 
@@ -12,8 +16,18 @@ const STUCK: Duration = Duration::from_secs(5);
 /// Longer than a beat of the protection lane.
 const PERIOD: Duration = Duration::from_millis(500);
 
-fn notify(states: &[NotifyState]) {
-    let _ = sd_notify::notify(false, states);
+/// The socket is a path, or with `@` in front an abstract name.
+fn notify(message: &str) {
+    let send = |name: OsString| {
+        let address = match name.as_encoded_bytes().strip_prefix(b"@") {
+            Some(name) => SocketAddr::from_abstract_name(name),
+            None => SocketAddr::from_pathname(name),
+        };
+        let socket = UnixDatagram::unbound()?;
+        socket.set_nonblocking(true)?;
+        socket.send_to_addr(message.as_bytes(), &address?)
+    };
+    let _ = std::env::var_os("NOTIFY_SOCKET").map(send);
 }
 
 /// Each client takes a descriptor.
@@ -35,15 +49,15 @@ fn status(daemon: &Daemon) -> String {
 }
 
 pub fn ready(daemon: &Daemon) {
-    notify(&[NotifyState::Ready, NotifyState::Status(&status(daemon))]);
+    notify(&format!("READY=1\nSTATUS={}", status(daemon)));
 }
 
 pub fn reloading() {
-    notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
+    notify("RELOADING=1");
 }
 
 pub fn stopping() {
-    notify(&[NotifyState::Stopping]);
+    notify("STOPPING=1");
 }
 
 pub fn stuck_scan(daemon: &Daemon) -> Option<String> {
@@ -65,23 +79,24 @@ impl Progress {
 
 /// Never ends. Without systemd it does nothing.
 pub async fn supervise(daemon: &Daemon) {
+    let mut shown = status(daemon);
     ready(daemon);
     if std::env::var_os("NOTIFY_SOCKET").is_none() {
         return std::future::pending().await;
     }
-    let io = std::sync::Arc::new(std::sync::atomic::AtomicU64::new(0));
-    let (mut progress, mut shown) = (Progress([0; 3]), status(daemon));
+    let io = Arc::new(AtomicU64::new(0));
+    let mut progress = Progress([0; 3]);
     loop {
         let beat = io.clone();
-        tokio::spawn(async move { beat.fetch_add(1, std::sync::atomic::Ordering::Relaxed) });
+        tokio::spawn(async move { beat.fetch_add(1, Ordering::Relaxed) });
         let counters =
-            [daemon.database.heartbeats(), daemon.lane.progress(), io.load(std::sync::atomic::Ordering::Relaxed)];
+            [daemon.database.heartbeats(), daemon.lane.progress(), io.load(Ordering::Relaxed)];
         if progress.all_rose(counters) && stuck_scan(daemon).is_none() {
-            notify(&[NotifyState::Watchdog]);
+            notify("WATCHDOG=1");
         }
         let now = status(daemon);
         if now != shown {
-            notify(&[NotifyState::Status(&now)]);
+            notify(&format!("STATUS={now}"));
             shown = now;
         }
         tokio::time::sleep(PERIOD).await;

@@ -116,8 +116,8 @@ impl Database {
             fields.iter().any(|(field, _)| *field == VAL)
         };
         if reload || self.state.get().is_some() {
-self.each(layout, fresh, |cx, r| _ = restore(cx, r, true));
-}
+            self.each(layout, fresh, |cx, r| _ = restore(cx, r, true));
+        }
 
         let (mut links, mut saved) = (Vec::new(), Vec::new());
         for record in layout.sets.iter_mut().flat_map(|set| set.get_mut().iter()) {
@@ -125,7 +125,8 @@ self.each(layout, fresh, |cx, r| _ = restore(cx, r, true));
             saved.extend(record.extra.as_ref().filter(|extra| !extra.saved.is_empty()).map(|_| record.id));
         }
         let followers: Vec<_> = links.iter().filter_map(|&(id, field)| self.connect(layout, id, field)).collect();
-        let pairs: Vec<_> = links.iter().filter_map(|&(id, field)| Some((id, layout.record_mut(id)?.link(field)?.direct()?))).collect();
+        let pairs: Vec<_> =
+            links.iter().filter_map(|&(id, field)| Some((id, layout.record_mut(id)?.link(field)?.direct()?))).collect();
         layout.partition(&pairs);
         self.state.get().into_iter().for_each(|state| state.set_records(saved.clone()));
 
@@ -160,7 +161,9 @@ self.each(layout, fresh, |cx, r| _ = restore(cx, r, true));
     }
 
     fn each(&self, layout: &Layout, ids: &[RecordId], mut work: impl FnMut(&mut Cx, Slot)) {
-        for stretch in ids.chunk_by(|&one, &other| layout.place(one).map(|place| place.set) == layout.place(other).map(|place| place.set)) {
+        for stretch in ids.chunk_by(|&one, &other| {
+            layout.place(one).map(|place| place.set) == layout.place(other).map(|place| place.set)
+        }) {
             self.within(layout, stretch[0], |cx, _| stretch.iter().for_each(|&id| work(cx, layout.slot(id))));
         }
     }

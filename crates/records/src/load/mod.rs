@@ -178,7 +178,15 @@ impl<'a> Loader<'a> {
     }
 
     fn create(&mut self, kind: &str, name: &str) -> Result<(), Diagnostic> {
-        let Some(kind) = self.records.iter().next_back().map(|last| last.kind).into_iter().chain(&*KINDS).find(|known| known.name == kind) else {
+        let Some(kind) = self
+            .records
+            .iter()
+            .next_back()
+            .map(|last| last.kind)
+            .into_iter()
+            .chain(&*KINDS)
+            .find(|known| known.name == kind)
+        else {
             let help = did_you_mean(kind, KINDS.iter().map(|kind| kind.name));
             return match FOREIGN_TYPES.split(' ').any(|foreign| foreign == kind) {
                 _ if kind.contains("$(") => Ok(()),
@@ -224,8 +232,8 @@ impl<'a> Loader<'a> {
         let (needs, plans) = self.bind(surroundings.ports, &ids);
         self.names.renumber(|index| ids[index.0 as usize]);
         if !self.removed.is_empty() {
-self.records.retain(|record| !self.removed.contains(&record.id.0));
-}
+            self.records.retain(|record| !self.removed.contains(&record.id.0));
+        }
         self.records.iter_mut().for_each(|record| record.id = ids[record.id.0 as usize]);
         Loaded { diagnostics: self.diagnostics, needs, names: self.names, records: self.records, plans }
     }

@@ -54,7 +54,7 @@ impl Loader<'_> {
     ) -> Result<(), Diagnostic> {
         let kind = self.records[index].kind;
         let Some(field) = kind.field(name).filter(|field| !matches!(*field, NAME | RTYP)) else {
-            let error = Diagnostic::error(format!("a {} record has no field `{name}` that can be set", kind.name));
+            let error = Diagnostic::error(format!("record type {} has no field `{name}` that can be set", kind.name));
             return if name.contains("$(") {
                 Ok(())
             } else {
@@ -171,7 +171,7 @@ impl Loader<'_> {
                         None => {
                             let help = did_you_mean(word, kind.fields().map(Field::name));
                             return Err(Diagnostic::error(format!(
-                                "a {} record has no field `{word}` to save",
+                                "record type {} has no field `{word}` to save",
                                 kind.name
                             ))
                             .help(help));

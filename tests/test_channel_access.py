@@ -51,7 +51,8 @@ def test_several_servers_share_a_port_and_are_found_by_broadcast(tmp_path):
 import os, subprocess, sys
 from pathlib import Path
 from support.processes import *
-for command in ("link set lo up", "link add one type veth peer name two", "addr add 10.9.0.1/24 brd + dev one", "link set one up", "link set two up"):
+for command in ("link set lo up", "link add one type veth peer name two",
+                "addr add 10.9.0.1/24 brd + dev one", "link set one up", "link set two up"):
     subprocess.run(["ip", *command.split()], check=True)
 for name in [name for name in os.environ if name.startswith("EPICS_CA")]: del os.environ[name]
 def servers(prefix, **env):
@@ -175,7 +176,9 @@ def test_links_reach_another_ioc_alarm_while_it_is_gone_and_replay_nothing(daemo
     )
     client = keep(server.client())
     with other(theirs, "far", port):
-        until(lambda: client.get("follows") == 1 and client.get("word") == "run" and client.read("copy").values == (4, 5))
+        until(
+            lambda: client.get("follows") == 1 and client.get("word") == "run" and client.read("copy").values == (4, 5)
+        )
         until(lambda: client.put("sets", 7) and client.read("sets").severity == 0)
         until(lambda: client.get("follows") == 7 and client.read("follows").alarm == (LINK, MAJOR))
     until(lambda: client.read("follows").alarm == (LINK, INVALID))
@@ -189,7 +192,9 @@ def test_links_reach_another_ioc_alarm_while_it_is_gone_and_replay_nothing(daemo
 
 def test_any_period_is_scanned(keep, write):
     database = write("a.db", 'record(calc, "$(P)c") { field(SCAN, "$(SCAN)") field(CALC, "VAL+1") }')
-    server = keep(Server(ASYND, "run", "-m", "P=a:,SCAN=50 Hz", "-d", database, "-m", "P=b:,SCAN=.02 second", "-d", database))
+    server = keep(
+        Server(ASYND, "run", "-m", "P=a:,SCAN=50 Hz", "-d", database, "-m", "P=b:,SCAN=.02 second", "-d", database)
+    )
     client = keep(server.client())
     updates = client.subscribe("b:c")
     while len(updates) < 30:

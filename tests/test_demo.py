@@ -34,7 +34,8 @@ until(lambda: len(result) >= 10)"""
 def test_caproto_reaches_the_plc(demo, peer):
     code = """
 from caproto.threading.client import Context
-out, back, *events = Context().get_pvs(*(f"D1-J3-F0:{name}" for name in ("Var16out", "Var16in", "Evt1", "Evt2")), timeout=30)
+names = [f"D1-J3-F0:{name}" for name in ("Var16out", "Var16in", "Evt1", "Evt2")]
+out, back, *events = Context().get_pvs(*names, timeout=30)
 until(lambda: events[0].read(data_type="time").metadata.severity == 0)
 out.write([21], wait=True)
 until(lambda: back.read().data[0] == 42)

@@ -37,7 +37,11 @@ def test_cargo_installs_from_git(tmp_path):
 def test_the_debian_package_has_unit_manual_and_completions(tmp_path):
     package = subprocess.check_output([ROOT / "packaging/build-deb"], text=True).strip()
     subprocess.run(["dpkg-deb", "--extract", package, tmp_path], check=True)
-    for path in ("lib/systemd/system/asynd.service", "usr/share/man/man1/asynd.1.gz", "usr/share/bash-completion/completions/asynd"):
+    for path in (
+        "lib/systemd/system/asynd.service",
+        "usr/share/man/man1/asynd.1.gz",
+        "usr/share/bash-completion/completions/asynd",
+    ):
         assert (tmp_path / path).stat().st_size > 500
     subprocess.run([tmp_path / "usr/bin/asynd", "check", tmp_path / "etc/asynd/asynd.toml"], check=True)
     assert_runs_the_demo(tmp_path / "usr/bin/asynd", tmp_path)

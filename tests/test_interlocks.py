@@ -12,8 +12,7 @@ def test_the_largest_interlock_table_goes_through_the_daemon_while_other_ports_g
     server = daemon(
         (ROOT / "db/usi/interlocks.template").read_text().replace("$(P)", "MFU").replace("$(PORT)", "MFU")
         + 'record(longin, frame) { field(DTYP, asynInt32) field(INP, "@asyn(P_cfg 58)INT16") field(SCAN, "I/O Intr") }',
-        f'[ports.MFU]\ndriver = "usi"\nendpoint = "{line}"\n'
-        f'[ports.P]\ndriver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\nstates = {{ port = {plc.port}, size = 64 }}',
+        f'[ports.MFU]\ndriver = "usi"\nendpoint = "{line}"\n' + plc.section(64),
     )
     client = keep(server.client())
     until(lambda: client.read("frame").severity == 0)

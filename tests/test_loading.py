@@ -37,7 +37,9 @@ def test_all_errors_come_in_one_run_each_with_its_line(write, command):
     done = run(command, write("a.toml", f'[ca]\nprot = 1\ninterface = []\n{PORT}[[records]]\nfiles = "*.db"\n'))
     found = errors(done)
     assert done.returncode == 1
-    assert [place[:2] for place in found] == [("a.toml", 2), ("a.toml", 3)] + [("a.db", line) for line in (1, 2, 3, 4, 5, 6, 7, 7)]
+    assert [place[:2] for place in found] == [("a.toml", 2), ("a.toml", 3)] + [
+        ("a.db", line) for line in (1, 2, 3, 4, 5, 6, 7, 7)
+    ]
     assert all(f"did you mean `{word}`?" in done.stderr for word in ("port", "interfaces", "SCAN", "P0_cfg"))
     assert [line for _, line, text in found if "unsupported" in text] == [5, 6, 7]
 
@@ -49,12 +51,17 @@ def test_a_wrong_port_has_its_own_errors_and_no_others(write):
 
 
 def test_a_lone_file_lists_its_needs(write):
-    text = """record(ai, "$(P)a") { field(DTYP, stream) field(INP, "@x.proto get($(N)) $(PORT) 1") field(PREC, $(PREC)) }
+    text = """record(ai, "$(P)a") { field(DTYP, stream) field(INP, "@x.proto get($(N)) $(PORT) 1")
+                                    field(PREC, $(PREC)) }
               record(ai, "$(P)b") { field(DTYP, "GPIB thing") field(INP, "#L0 A1 @2") }
               record(bi, "$(P)c") { field(DTYP, asynInt32) field(INP, "@asyn(L0 1)X") }"""
     done = run("check", write("a.template", text))
     assert done.returncode == 0, done.stderr
-    needs = ["macros: N, P, PORT, PREC", "ports: $(PORT), L0", "device types: GPIB thing (unsupported), asynInt32, stream"]
+    needs = [
+        "macros: N, P, PORT, PREC",
+        "ports: $(PORT), L0",
+        "device types: GPIB thing (unsupported), asynInt32, stream",
+    ]
     assert done.stdout.splitlines()[1:] == [f"  needs {line}" for line in needs]
 
 
@@ -65,8 +72,13 @@ def test_a_link_to_no_local_record_is_a_warning_with_the_nearest_name(write):
 
 def test_a_dump_expands_substitutions_and_includes_and_loads_again(write, tmp_path):
     write("lib/common.db", 'record("*", "$(P)$(N)") { field(EGU, "$(UNIT=V)") alias("$(P)$(N):old") }')
-    write("one.template", 'record(ai, "$(P)$(N)") { field(DESC, "a \\"$(N)\\"") info(x, {a: [1]}) }\ninclude "common.db"')
-    path = write("all.substitutions", "global { P=G: }\nfile one.template { pattern { N UNIT } { 1 kV } }\nfile one.template { { N=2 } }")
+    write(
+        "one.template", 'record(ai, "$(P)$(N)") { field(DESC, "a \\"$(N)\\"") info(x, {a: [1]}) }\ninclude "common.db"'
+    )
+    path = write(
+        "all.substitutions",
+        "global { P=G: }\nfile one.template { pattern { N UNIT } { 1 kV } }\nfile one.template { { N=2 } }",
+    )
     dump = run("check", "--dump", "-I", tmp_path / "lib", path).stdout
     assert all(text in dump for text in ('record(ai, "G:1")', '"kV"', '"V"', r'"a \"2\""', 'alias("G:2:old")'))
     assert run("check", "--dump", write("dump.db", dump)).stdout == dump
@@ -85,7 +97,11 @@ def test_a_dump_expands_substitutions_and_includes_and_loads_again(write, tmp_pa
 def test_the_encoding_makes_no_difference(write, encode):
     write("a.template", encode('# für\nrecord(ai, $(N)) { field(EGU, "µ$(U)$(V)") }\n'))
     write("a.substitutions", encode('# größer\nfile a.template { { N=a, U="°" } }\n'))
-    done = run("check", "--dump", write("a.toml", encode('# ä\n[[records]]\nfiles = "a.substitutions"\nmacros = { V = "²" }\n')))
+    done = run(
+        "check",
+        "--dump",
+        write("a.toml", encode('# ä\n[[records]]\nfiles = "a.substitutions"\nmacros = { V = "²" }\n')),
+    )
     assert done.stdout == 'record(ai, "a") {\n    field(EGU, "µ°²")\n}\n', done.stderr
 
 
@@ -111,7 +127,9 @@ def test_past_a_limit_loading_refuses_and_names_it(write, text, macros):
     assert done.returncode == 1 and "limit of" in done.stderr
 
 
-@pytest.mark.parametrize("link", ["field(INPA, r{before}) field(FLNK, r{after})", 'field(INPA, "r{before} PP")'], ids=["forward", "input"])
+@pytest.mark.parametrize(
+    "link", ["field(INPA, r{before}) field(FLNK, r{after})", 'field(INPA, "r{before} PP")'], ids=["forward", "input"]
+)
 def test_a_chain_of_100000_records_does_not_overflow_the_stack(daemon, keep, link):
     def record(n):
         return f'record(calc, r{n}) {{ field(CALC, "A+1") {link.format(before=n - 1, after=n + 1)} }}\n'

@@ -14,7 +14,9 @@ expect.set_options(timeout=30_000)
 
 @pytest.fixture
 def visit(keep):
-    browser = keep(sync_playwright()).chromium.launch(executable_path=shutil.which("chromium"), chromium_sandbox=os.geteuid() != 0)
+    browser = keep(sync_playwright()).chromium.launch(
+        executable_path=shutil.which("chromium"), chromium_sandbox=os.geteuid() != 0
+    )
     page, faults = browser.new_page(), []
     page.on("pageerror", faults.append)
 
@@ -31,13 +33,18 @@ def visit(keep):
 def test_the_page_says_what_is_wrong_and_since_when(daemon, visit):
     with Plc(lambda _: b"\0\7") as plc:
         server = daemon(
-            'record(longin, level) { field(DTYP, asynInt32) field(INP, "@asyn(P_cfg 58)INT16") field(SCAN, "I/O Intr") }',
-            f'[ports.P]\ndriver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\nstates = {{ port = {plc.port}, size = 64 }}',
+            'record(longin, level) { field(DTYP, asynInt32) field(INP, "@asyn(P_cfg 58)INT16")'
+            ' field(SCAN, "I/O Intr") }',
+            plc.section(64),
         )
         page = visit(server)
         expect(page.locator("#headline")).to_have_text("All ports work, no record in alarm")
     expect(page.locator("#headline")).to_have_text("1 fault, 1 record in alarm")
-    for table, words in [("#problems", ["port P: connection", "since"]), ("#ports", ["down", "connection"]), ("#alarms", ["level", "INVALID", " s)"])]:
+    for table, words in [
+        ("#problems", ["port P: connection", "since"]),
+        ("#ports", ["down", "connection"]),
+        ("#alarms", ["level", "INVALID", " s)"]),
+    ]:
         for word in words:
             expect(page.locator(table)).to_contain_text(word)
     server.kill()
@@ -67,7 +74,7 @@ def test_text_from_files_and_devices_stays_text(daemon, visit):
     with Plc(lambda _: b"", version=markup) as plc:
         server = daemon(
             f'record(stringin, "<b>x") {{ field(DESC, "{markup}") field(VAL, "{markup}") }}',
-            f'[ports.P]\ndriver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\nstates = {{ port = {plc.port}, size = 62 }}',
+            plc.section(62),
         )
         page = visit(server)
         page.click("#records a")

@@ -5,7 +5,21 @@ import pytest
 from parity.compare import differences, show
 from support import processes
 from support.processes import until
-from support.rawca import ALARM, CALC, CHAR, CTRL, DOUBLE, INVALID, LOG, MAJOR, NORMAL, PROPERTY, PUT_FAILED, STRING, VALUE
+from support.rawca import (
+    ALARM,
+    CALC,
+    CHAR,
+    CTRL,
+    DOUBLE,
+    INVALID,
+    LOG,
+    MAJOR,
+    NORMAL,
+    PROPERTY,
+    PUT_FAILED,
+    STRING,
+    VALUE,
+)
 
 
 @pytest.fixture(params=["base", "asynd"])
@@ -22,8 +36,9 @@ def test_random_records_and_puts_give_what_base_gives():
 def test_every_dbr_type_of_every_kind_of_field_is_as_in_base(keep, write):
     database = write(
         "types.db",
-        """record(ao, a) { field(VAL, -1234.5678) field(PINI, YES) field(TSE, -2) field(PREC, 2) field(EGU, "milliampere")
-               field(HOPR, 70000) field(DRVH, 1e40) field(DRVL, -1e4) field(LOW, -3) field(LSV, MINOR) field(DESC, "12") }
+        """record(ao, a) { field(VAL, -1234.5678) field(PINI, YES) field(TSE, -2)
+               field(PREC, 2) field(EGU, "milliampere") field(DESC, "12")
+               field(HOPR, 70000) field(DRVH, 1e40) field(DRVL, -1e4) field(LOW, -3) field(LSV, MINOR) }
            record(mbbi, m) { field(VAL, 1) field(ONST, on) field(THST, last) }
            record(waveform, w) { field(FTVL, FLOAT) field(NELM, 5) field(PREC, 1) field(INP, [1.25, -300, 7e4]) }
            record(waveform, s) { field(FTVL, STRING) field(NELM, 2) field(INP, ["1", "2"]) }
@@ -35,7 +50,9 @@ def test_every_dbr_type_of_every_kind_of_field_is_as_in_base(keep, write):
     readings = []
     for start in (processes.base, processes.asynd):
         client = keep(keep(start(database, "a")).client())
-        readings.append({request: show(reading) for request, reading in zip(requests, client.read_all(requests), strict=True)})
+        readings.append(
+            {request: show(reading) for request, reading in zip(requests, client.read_all(requests), strict=True)}
+        )
     assert readings[1] == readings[0]
 
 
@@ -69,7 +86,9 @@ def test_puts_to_a_busy_record_process_it_once_more_with_the_last_value(serve):
 
 
 def test_scan_calc_and_links_change_while_running(serve):
-    client = serve('record(calc, c) { field(CALC, "VAL+1") } record(ao, a) { field(VAL, 4) } record(ao, b) { field(VAL, 5) }')
+    client = serve(
+        'record(calc, c) { field(CALC, "VAL+1") } record(ao, a) { field(VAL, 4) } record(ao, b) { field(VAL, 5) }'
+    )
     client.put("c.SCAN", ".1 second")
     until(lambda: client.get("c") >= 2)
     client.put("c.SCAN", "Passive")
@@ -106,21 +125,29 @@ def test_tsel_takes_the_time_of_another_record(serve):
 def test_ca_links_write_and_process_local_records(serve):
     client = serve(
         """record(ao, a) { field(OUT, "b CA") field(FLNK, "n.PROC CA") } record(ao, b) { field(DRVH, 3) }
-           record(calc, n) { field(SCAN, Event) field(CALC, "VAL+1") } record(calcout, c) { field(INPA, "n CA") field(OUT, "b CA") }"""
+           record(calc, n) { field(SCAN, Event) field(CALC, "VAL+1") }
+           record(calcout, c) { field(INPA, "n CA") field(OUT, "b CA") }"""
     )
     until(lambda: client.put("c.PROC", 1) and client.read("c.OUTV", STRING).value == "Ext PV OK")
     until(lambda: client.put("a", 8) and client.get("b") == 3 and client.get("n") >= 1)
 
 
 def test_each_mask_gets_its_own_events(serve):
-    client = serve("record(ao, a) { field(VAL, 0) field(PINI, YES) field(MDEL, 1) field(ADEL, 5) field(HIHI, 20) field(HHSV, MAJOR) }")
+    client = serve(
+        "record(ao, a) { field(VAL, 0) field(PINI, YES) field(MDEL, 1) field(ADEL, 5)"
+        " field(HIHI, 20) field(HHSV, MAJOR) }"
+    )
     value, log, alarm = (client.subscribe("a", mask=mask) for mask in (VALUE, LOG, ALARM))
     properties = client.subscribe("a", CTRL + DOUBLE, PROPERTY)
     for number in (0.5, 2, 6, 20):
         client.put("a", number)
     client.put("a.EGU", "kV")
     until(lambda: client.drain() or [len(updates) for updates in (value, log, alarm, properties)] == [4, 3, 2, 2])
-    assert [[update.value for update in updates] for updates in (value, log, alarm)] == [[0, 2, 6, 20], [0, 6, 20], [0, 20]]
+    assert [[update.value for update in updates] for updates in (value, log, alarm)] == [
+        [0, 2, 6, 20],
+        [0, 6, 20],
+        [0, 20],
+    ]
     assert properties[1].prefix[3] == "kV"
 
 

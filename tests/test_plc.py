@@ -79,7 +79,8 @@ def test_a_burst_of_events_reaches_libca_whole_and_in_order(stand, peer):
     until(lambda: client.read(EVENT).severity == 0)
     code = """
 result = []
-monitor = epics.PV("D1-J3-F0:Evt1", form="time", callback=lambda value, timestamp, **_: result.append((value, timestamp)))
+note = lambda value, timestamp, **_: result.append((value, timestamp))
+monitor = epics.PV("D1-J3-F0:Evt1", form="time", callback=note)
 until(lambda: result)
 epics.caput("D1-J3-F0:Cmd3", 1, wait=True)
 until(lambda: len(result) > 1000)"""
@@ -112,7 +113,12 @@ def test_a_reload_fires_no_command_and_changes_no_output(stand, write):
     _, server, client, journal = stand
     assert client.put(OUT, 9) == NORMAL
     text = (ROOT / "db/spss/stand.db").read_text().replace("that the PLC doubles", "to double")
-    write("db/main.db", text.replace('field(ONAM, "Fire")', 'field(ONAM, "Fire") field(PINI, "YES")').replace('field(VAL, "0")', 'field(VAL, "1")'))
+    write(
+        "db/main.db",
+        text.replace('field(ONAM, "Fire")', 'field(ONAM, "Fire") field(PINI, "YES")').replace(
+            'field(VAL, "0")', 'field(VAL, "1")'
+        ),
+    )
     assert server.reload()
     assert (client.get(f"{OUT}.DESC"), client.get(OUT)) == ("Value to double", 9)
     assert client.put(OUT, 10) == NORMAL
@@ -121,11 +127,17 @@ def test_a_reload_fires_no_command_and_changes_no_output(stand, write):
 
 
 def test_literal_frames_go_through_each_record_type(keep, daemon):
-    plc = keep(Plc(lambda _: struct.pack(">hIfB3h", -16384, 4_000_000_000, 2.5, 0b0010_0110, 1, -2, 3) + b"\x04\x02hi\0\0"))
+    plc = keep(
+        Plc(lambda _: struct.pack(">hIfB3h", -16384, 4_000_000_000, 2.5, 0b0010_0110, 1, -2, 3) + b"\x04\x02hi\0\0")
+    )
 
     def record(kind, name, device, link, more=""):
-        way = f'field(OUT, "{link}")' if "o" in kind[1:] and kind not in ("longin", "waveform") else f'field(INP, "{link}") field(SCAN, "I/O Intr")'
-        return f'record({kind}, {name}) {{ field(DTYP, {device}) {way} {more} }}\n'
+        way = (
+            f'field(OUT, "{link}")'
+            if "o" in kind[1:] and kind not in ("longin", "waveform")
+            else f'field(INP, "{link}") field(SCAN, "I/O Intr")'
+        )
+        return f"record({kind}, {name}) {{ field(DTYP, {device}) {way} {more} }}\n"
 
     linear = "field(LINR, LINEAR) field(EGUL, -10) field(EGUF, 10)"
     server = daemon(
@@ -138,9 +150,15 @@ def test_literal_frames_go_through_each_record_type(keep, daemon):
         + record("stringin", "text", "asynOctetRead", "@asyn(P_cfg 75)STRING len=4")
         + record("ao", "set", "asynInt32", "@asyn(P_cfg 0)INT16", f"{linear} field(VAL, 10)")
         + record("longout", "count", "asynInt32", "@asyn(P_cfg 2)INT32_LE", "field(VAL, 258)")
-        + record("mbbo", "mode", "asynUInt32Digital", "@asynMask(P_cfg 6 0x30)UINT8", "field(ONVL, 2) field(TWVL, 7) field(VAL, 1)")
+        + record(
+            "mbbo",
+            "mode",
+            "asynUInt32Digital",
+            "@asynMask(P_cfg 6 0x30)UINT8",
+            "field(ONVL, 2) field(TWVL, 7) field(VAL, 1)",
+        )
         + record("bo", "flag", "asynUInt32Digital", "@asynMask(P_cfg 6 0x01)UINT8", "field(VAL, 1)"),
-        f'[ports.P]\ndriver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\nstates = {{ port = {plc.port}, size = 85 }}\nconfig = {{ size = 7 }}',
+        plc.section(85, 7),
     )
     client = keep(server.client())
     until(lambda: client.read("text").severity == 0 and plc.received[0])

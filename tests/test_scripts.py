@@ -13,7 +13,9 @@ def test_the_hades_installation_runs_unchanged_and_survives_an_unplugged_line(ke
     server = keep(Server(ASYND, "run", ROOT / "config/hades/st.cmd", env={"HADCON_DEVICE": str(line)}))
     client = keep(server.client())
     until(lambda: client.read("fanSpeed_1").severity == 0)
-    assert [client.get(f"fanSpeed_{number}") for number in range(1, 9)] == list(bytes.fromhex("83 b8 31 32 31 ff ff ff"))
+    assert [client.get(f"fanSpeed_{number}") for number in range(1, 9)] == list(
+        bytes.fromhex("83 b8 31 32 31 ff ff ff")
+    )
     assert client.put("cratePower", 3) == NORMAL
     assert client.put("cratePower", 256) != NORMAL
     reading = client.read("cratePower")
@@ -31,11 +33,19 @@ def test_the_hades_installation_runs_unchanged_and_survives_an_unplugged_line(ke
 
 def test_a_script_from_an_ioc_tree_and_its_import_are_the_same_installation(keep, write):
     plc = keep(Plc(lambda _: b"\0\x2a"))
-    write("db/in.db", 'record(longin, "$(P)in") { field(DTYP, asynInt32) field(INP, "@asyn(P0_cfg 58)INT16") field(SCAN, "I/O Intr") }')
+    write(
+        "db/in.db",
+        'record(longin, "$(P)in") { field(DTYP, asynInt32) field(INP, "@asyn(P0_cfg 58)INT16")'
+        ' field(SCAN, "I/O Intr") }',
+    )
     write("db/soft.template", 'record(stringout, "$(P)$(N)") { field(DESC, "$(D=none)") }')
     write("db/soft.substitutions", 'file "$(TOP)/db/soft.template" { { N=a } }')
     write("site.acf", "ASG($(G)) { RULE(1, READ) }")
-    write("iocBoot/ioc1/ports.cmd", f'drvAsynIPPortConfigure P0_cfg_2000 127.0.0.1:{plc.port} 0 0 0\ndrvCodacHeaderConfigure("P0_cfg", "P0_cfg_2000", 64, 0, 2000, 2000, "V1")')
+    write(
+        "iocBoot/ioc1/ports.cmd",
+        f"drvAsynIPPortConfigure P0_cfg_2000 127.0.0.1:{plc.port} 0 0 0\n"
+        'drvCodacHeaderConfigure("P0_cfg", "P0_cfg_2000", 64, 0, 2000, 2000, "V1")',
+    )
     script = write(
         "iocBoot/ioc1/st.cmd",
         """#!../../bin/linux-x86_64/ioc
@@ -57,7 +67,11 @@ def test_a_script_from_an_ioc_tree_and_its_import_are_the_same_installation(keep
     for config in (script, write("iocBoot/ioc1/imported.toml", run("import", script).stdout)):
         with Server(ASYND, "run", config) as server, server.client() as client:
             until(lambda client=client: client.get("ioc1:in") == 42)
-            assert (client.get("ioc1:a"), client.get("ioc1:a.DESC"), client.channel("ioc1:a").rights) == ("set at the start", "x, y", 1)
+            assert (client.get("ioc1:a"), client.get("ioc1:a.DESC"), client.channel("ioc1:a").rights) == (
+                "set at the start",
+                "x, y",
+                1,
+            )
 
 
 def test_serial_options_and_terminators_are_imported(write):
@@ -67,15 +81,32 @@ def test_serial_options_and_terminators_are_imported(write):
         asynOctetSetInputEos("L0", 0, "\\r\\n")
         asynOctetSetOutputEos("L0", 0, "\\003")"""
     port = tomllib.loads(run("import", write("st.cmd", script)).stdout)["ports"]["L0"]
-    expected = {"serial": {"baud": 19200, "parity": "even"}, "input_eos": "\r\n", "output_eos": "\x03", "protocol_path": ["."]}
+    expected = {
+        "serial": {"baud": 19200, "parity": "even"},
+        "input_eos": "\r\n",
+        "output_eos": "\x03",
+        "protocol_path": ["."],
+    }
     assert port == {"driver": "stream", "endpoint": "/dev/ttyS0"} | expected
 
 
 def test_other_commands_are_errors_with_their_lines_and_nothing_is_run(write, tmp_path):
-    script = write("st.cmd", f'system("touch {tmp_path}/ran")\n\nseq myProgram\ndbLoadRecord a.db\nasynSetOption L9 0 baud 9600\n< absent.cmd\ndbpf no 1')
+    script = write(
+        "st.cmd",
+        f'system("touch {tmp_path}/ran")\n\nseq myProgram\ndbLoadRecord a.db\n'
+        "asynSetOption L9 0 baud 9600\n< absent.cmd\ndbpf no 1",
+    )
     done = run("run", script)
     assert done.returncode == 1 and not (tmp_path / "ran").exists()
-    assert [f"st.cmd:{line}: error" in done.stderr for line in range(1, 8)] == [True, False, True, True, True, True, True]
+    assert [f"st.cmd:{line}: error" in done.stderr for line in range(1, 8)] == [
+        True,
+        False,
+        True,
+        True,
+        True,
+        True,
+        True,
+    ]
     assert "did you mean `dbLoadRecords`?" in done.stderr
 
 

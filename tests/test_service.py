@@ -16,12 +16,10 @@ from support.processes import ASYND, ROOT, Process, Server, run, until
 from support.rawca import NO_READ_ACCESS, NO_WRITE_ACCESS, NORMAL
 
 COUNTER = 'record(calc, counter) { field(SCAN, ".01 second") field(CALC, "VAL+1") }\n'
-OUTPUT = 'record(longout, hv) { field(DTYP, asynInt32) field(OUT, "@asyn(P_cfg 0)UINT8") field(VAL, 1) field(ASG, HV) }\n'
+OUTPUT = (
+    'record(longout, hv) { field(DTYP, asynInt32) field(OUT, "@asyn(P_cfg 0)UINT8") field(VAL, 1) field(ASG, HV) }\n'
+)
 ACCESS = '[ca]\naccess = "site.acf"\n'
-
-
-def port(plc):
-    return f'[ports.P]\ndriver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\nstates = {{ port = {plc.port}, size = 62 }}\nconfig = {{ size = 1 }}\n'
 
 
 @pytest.fixture
@@ -32,7 +30,12 @@ def plc(keep):
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
 def test_the_unit_passes_systemd_analyze(write):
     text = (ROOT / "config/asynd.service").read_text().replace("/usr/bin/asynd", ASYND)
-    done = subprocess.run(["systemd-analyze", "verify", "--man=no", write("asynd.service", text)], capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        ["systemd-analyze", "verify", "--man=no", write("asynd.service", text)],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     assert done.returncode == 0 and "asynd.service" not in done.stdout + done.stderr, done.stderr
 
 
@@ -40,7 +43,7 @@ def test_systemd_hears_ready_watchdog_status_reloading_and_stopping(daemon, keep
     manager = keep(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     manager.bind("")
     manager.settimeout(30)
-    server = daemon(COUNTER, port(plc), env={"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode()})
+    server = daemon(COUNTER, plc.section(62, 1), env={"NOTIFY_SOCKET": "@" + manager.getsockname()[1:].decode()})
 
     def hear(*wanted):
         heard = ""
@@ -56,7 +59,7 @@ def test_systemd_hears_ready_watchdog_status_reloading_and_stopping(daemon, keep
 
 def test_sigterm_saves_exits_0_and_changes_no_output(daemon, keep, plc):
     records = OUTPUT + 'record(ao, a) { info(autosaveFields, "VAL") }'
-    sections = '[state]\ndir = "state"\n' + port(plc)
+    sections = '[state]\ndir = "state"\n' + plc.section(62, 1)
     server = daemon(records, sections)
     client = keep(server.client())
     until(lambda: plc.received and plc.received[0])
@@ -82,7 +85,8 @@ result = []
 monitor = epics.PV("counter", callback=lambda value, **_: result.append(value))
 until(lambda: len(result) > 5)
 for number in range(5):
-    Path("{tmp_path}", "db", f"{{number}}.db").write_text(f'record(calc, new{{number}}) {{{{ field(INPA, "counter CP") field(CALC, A) }}}}')
+    text = f'record(calc, new{{number}}) {{{{ field(INPA, "counter CP") field(CALC, A) }}}}'
+    Path("{tmp_path}", "db", f"{{number}}.db").write_text(text)
     os.kill({server.process.pid}, signal.SIGHUP)
     until(lambda: epics.caget(f"new{{number}}", connection_timeout=20))"""
     values = peer(server, code)
@@ -95,7 +99,10 @@ def test_a_reload_keeps_changes_and_removes(daemon, keep, write):
     client = keep(server.client())
     assert all(client.put(name, 5) == NORMAL for name in ("same", "changed", "gone", "retyped", "same.HOPR"))
     updates = client.subscribe("changed")
-    write("db/main.db", "record(ao, moved) record(ao, changed) { field(EGU, V) field(VAL, 2) } record(bo, retyped)\n" + same)
+    write(
+        "db/main.db",
+        "record(ao, moved) record(ao, changed) { field(EGU, V) field(VAL, 2) } record(bo, retyped)\n" + same,
+    )
     assert server.reload() and "added=1 changed=1 removed=2" in server.output()
     until(lambda: client.drain() or client.channel("gone").state == client.channel("retyped").state == "disconnected")
     assert [client.get(name) for name in ("same", "same.HOPR", "changed", "changed.EGU")] == [5, 5, 5, "V"]
@@ -115,7 +122,7 @@ def test_a_broken_file_changes_nothing_and_is_reported(daemon, keep, write):
 
 
 def test_a_changed_port_needs_a_restart_and_stays_connected(daemon, plc, tmp_path):
-    server = daemon(OUTPUT, port(plc))
+    server = daemon(OUTPUT, plc.section(62, 1))
     until(lambda: plc.received)
     config = tmp_path / "asynd.toml"
     config.write_text(config.read_text().replace('"V1"', '"V2"'))
@@ -131,7 +138,7 @@ def test_access_rules_judge_user_address_and_condition(daemon, keep, write, plc)
            ASG(HV) { INPA(key) RULE(1, READ) RULE(0, WRITE) { UAG(ops) HAG(room) CALC("A=1") } }
            ASG(SECRET) { RULE(1, READ) { UAG(ops) } }""",
     )
-    server = daemon(OUTPUT + "record(bo, key) record(ai, secret) { field(ASG, SECRET) }", ACCESS + port(plc))
+    server = daemon(OUTPUT + "record(bo, key) record(ai, secret) { field(ASG, SECRET) }", ACCESS + plc.section(62, 1))
     ann, bob = keep(server.client("ann")), keep(server.client("bob"))
     elsewhere = keep(rawca.Client(server.port, "ann", source="127.0.0.2", host="localhost"))
     until(lambda: plc.received and plc.received[0])
@@ -157,10 +164,15 @@ def test_access_rules_judge_user_address_and_condition(daemon, keep, write, plc)
 def test_libca_is_told_its_rights(daemon, write, peer):
     write("site.acf", "ASG(DEFAULT) { RULE(1, READ) } ASG(OPEN) { RULE(1, WRITE) }")
     server = daemon("record(ao, a) record(ao, b) { field(ASG, OPEN) }", ACCESS)
-    assert peer(server, "result = [epics.get_pv(name, connect=True, timeout=20).access for name in 'ab']") == ["read-only", "read/write"]
+    assert peer(server, "result = [epics.get_pv(name, connect=True, timeout=20).access for name in 'ab']") == [
+        "read-only",
+        "read/write",
+    ]
 
 
-@pytest.mark.parametrize("rules", [None, "", "ASG(DEFAULT) { RULE(1, WRITE) { UAG(nobody) } }", 'ASG(A) { RULE(1, WRITE) { CALC("A+") } }'])
+@pytest.mark.parametrize(
+    "rules", [None, "", "ASG(DEFAULT) { RULE(1, WRITE) { UAG(nobody) } }", 'ASG(A) { RULE(1, WRITE) { CALC("A+") } }']
+)
 def test_a_rule_file_that_does_not_load_stops_the_start(write, rules):
     if rules is not None:
         write("site.acf", rules)
@@ -170,7 +182,7 @@ def test_a_rule_file_that_does_not_load_stops_the_start(write, rules):
 
 def test_a_stopped_device_shows_in_ports_health_and_metrics(daemon):
     with Plc(lambda _: b"") as plc:
-        server = daemon(OUTPUT + COUNTER, port(plc))
+        server = daemon(OUTPUT + COUNTER, plc.section(62, 1))
         until(lambda: server.metric("port_connected") == 1)
         assert server.json("/health") == {"healthy": True, "problems": []}
     until(lambda: "connection" in run("ports", "--url", server.url).stdout)
@@ -184,7 +196,9 @@ def test_a_stopped_device_shows_in_ports_health_and_metrics(daemon):
 
 
 def test_list_and_trace_read_the_http_interface(daemon, keep, plc):
-    server = daemon(OUTPUT + "".join(f"record(ai, r{n}) {{ field(VAL, {n}) }}" for n in range(12_000)), port(plc))
+    server = daemon(
+        OUTPUT + "".join(f"record(ai, r{n}) {{ field(VAL, {n}) }}" for n in range(12_000)), plc.section(62, 1)
+    )
     listed = run("list", "r*", "--url", server.url).stdout.splitlines()
     assert [line.split()[:2] for line in listed] == [[f"r{n}", str(n)] for n in range(12_000)]
     assert server.json("/api/records/hv")["fields"]["OUT"] == "@asyn(P_cfg 0)UINT8"

@@ -33,7 +33,9 @@ PUTS = {
 
 
 def assert_restored(client):
-    assert [client.get(name) for name in ("a.HIGH", "a", "a.DESC", "c.INPA")] == [PUTS[name] for name in ("a.HIGH", "a", "a.DESC", "c.INPA")]
+    assert [client.get(name) for name in ("a.HIGH", "a", "a.DESC", "c.INPA")] == [
+        PUTS[name] for name in ("a.HIGH", "a", "a.DESC", "c.INPA")
+    ]
     assert [client.read(name, STRING).value for name in ("a.SCAN", "i")] == ["3 hours", "9007199254740993"]
     assert (client.text("text.VAL$"), client.get("c")) == ("two\nlines " * 6, (0.1 + 0.2) * 10)
     assert client.read("w").values == pytest.approx([0.1, -2])
@@ -101,12 +103,17 @@ def test_two_daemons_do_not_share_a_folder(daemon, tmp_path):
 def test_kill_9_at_100_moments_loses_no_completed_put_and_disturbs_no_device(keep, write, tmp_path):
     plc, journal = keep(Plc(lambda _: b"")), tmp_path / "journal"
     gateway = keep(Simulator("iqx", "--listen", "127.0.0.1:0", "--on", "--journal", journal)).expect(r"on (\S+)")[1]
-    write("plc.db", 'record(longout, word) { field(DTYP, asynInt32) field(OUT, "@asyn(P_cfg 0)INT32") field(VAL, 1) info(autosaveFields, VAL) }')
-    source = (ROOT / "config/iqx.toml").read_text().replace("127.0.0.1:60368", gateway).replace("../db", str(ROOT / "db"))
+    write(
+        "plc.db",
+        'record(longout, word) { field(DTYP, asynInt32) field(OUT, "@asyn(P_cfg 0)INT32") field(VAL, 1)'
+        " info(autosaveFields, VAL) }",
+    )
+    source = (
+        (ROOT / "config/iqx.toml").read_text().replace("127.0.0.1:60368", gateway).replace("../db", str(ROOT / "db"))
+    )
     config = write(
         "asynd.toml",
-        f'{source}\n{STATE}[[records]]\nfiles = "plc.db"\n[ports.P]\ndriver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\n'
-        f"states = {{ port = {plc.port}, size = 62 }}\nconfig = {{ size = 4 }}\n",
+        f'{source}\n{STATE}[[records]]\nfiles = "plc.db"\n{plc.section(62, 4)}',
     )
     supply, chance = "UL3IP1G:VOLTAGES", random.Random(1)
     # The value that completed last, and the one that was on its way.

@@ -30,8 +30,19 @@ def out(server, command, *arguments):
 
 
 def test_get_prints_as_caget_does(server):
-    assert out(server, "get", "volts", "mode", "trace").splitlines() == [f"{'volts':30} 1234.57", f"{'mode':30} slow ramp", "trace 3 1 -2 3"]
-    for flags, expected in [("-e2 volts", "1.23e+03"), ("-f 3 volts", "1234.568"), ("-g8 volts", "1234.5678"), ("-s volts", "1234.6"), ("-n mode", "1"), ("-# 2 trace", "2 1 -2")]:
+    assert out(server, "get", "volts", "mode", "trace").splitlines() == [
+        f"{'volts':30} 1234.57",
+        f"{'mode':30} slow ramp",
+        "trace 3 1 -2 3",
+    ]
+    for flags, expected in [
+        ("-e2 volts", "1.23e+03"),
+        ("-f 3 volts", "1234.568"),
+        ("-g8 volts", "1234.5678"),
+        ("-s volts", "1234.6"),
+        ("-n mode", "1"),
+        ("-# 2 trace", "2 1 -2"),
+    ]:
         assert out(server, "get", "-t", "-c", *flags.split()) == expected
     assert re.fullmatch(r"volts +\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{6} 1234.57 +", out(server, "get", "-a", "volts"))
     assert json.loads(out(server, "get", "--json", "trace"))["value"] == [1, -2, 3]
@@ -39,7 +50,11 @@ def test_get_prints_as_caget_does(server):
 
 def test_put_writes_numbers_states_arrays_and_long_strings(server):
     assert out(server, "put", "volts", "-5").splitlines() == [f"Old : {'volts':30} 1234.57", f"New : {'volts':30} -5"]
-    assert [out(server, "put", "-t", "mode", *words) for words in (["off"], ["slow", "ramp"], ["0"])] == ["off", "slow ramp", "off"]
+    assert [out(server, "put", "-t", "mode", *words) for words in (["off"], ["slow", "ramp"], ["0"])] == [
+        "off",
+        "slow ramp",
+        "off",
+    ]
     assert out(server, "put", "-t", "-c", "-a", "trace", 2, 7, -8) == "2 7 -8"
     assert out(server, "put", "-t", "-S", "note", "long " * 12 + "text") == "long " * 12 + "text"
     for arguments in (["mode", "fast"], ["volts", "many"], ["volts.SEVR", 1]):

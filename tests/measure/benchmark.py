@@ -108,17 +108,23 @@ def plc() -> None:
     text = "".join(f"record(ai, r{n}) {{ {link('asynInt32', 58 + 4 * n, 'INT32')} }}\n" for n in range(1000))
     write("plc.db", text + f"record(ai, sent) {{ {link('asynFloat64', 4058, 'FLOAT64')} }}")
     frames: dict[str, Callable[[int], bytes]] = {
-        "all 1,000 values change": lambda number: struct.pack(">i", number) * 1000 + struct.pack(">d", time.monotonic()),
+        "all 1,000 values change": lambda number: (
+            struct.pack(">i", number) * 1000 + struct.pack(">d", time.monotonic())
+        ),
         "one value changes": lambda _: bytes(4000) + struct.pack(">d", time.monotonic()),
     }
     for case, frame in frames.items():
         with Plc(frame, rate=100) as device:
-            port = f'driver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\nstates = {{ port = {device.port}, size = 4070 }}'
-            with Server(ASYND, "run", write("plc.toml", f'[[records]]\nfiles = "plc.db"\n[ports.P]\n{port}')) as server:
+            config = write("plc.toml", f'[[records]]\nfiles = "plc.db"\n{device.section(4070)}')
+            with Server(ASYND, "run", config) as server:
                 cpu, updates, skipped, ages = under_load(server, "latency", 1000, 10)
-        each = f", {cpu / updates * 1e9:.0f} ns for an update, {skipped:.0f} of {updates:.0f} skipped" if updates else ""
+        each = (
+            f", {cpu / updates * 1e9:.0f} ns for an update, {skipped:.0f} of {updates:.0f} skipped" if updates else ""
+        )
         print(f"PLC at 100 Hz, {case}: {cpu * 10:.1f} % of a core{each}")
-        print(f"  from the frame to libca: median {statistics.median(ages):.0f} us, p99 {percentile(ages, 0.99):.0f} us")
+        print(
+            f"  from the frame to libca: median {statistics.median(ages):.0f} us, p99 {percentile(ages, 0.99):.0f} us"
+        )
 
 
 def scale() -> None:
@@ -129,7 +135,10 @@ def scale() -> None:
 
 def clients() -> None:
     with asynd(records(COUNTER, 100), "r0") as server, ExitStack() as stack:
-        loads = [stack.enter_context(Process(FOLDER / "load", "monitor", 100, 5, env=ca_environment(server.port))) for _ in range(200)]
+        loads = [
+            stack.enter_context(Process(FOLDER / "load", "monitor", 100, 5, env=ca_environment(server.port)))
+            for _ in range(200)
+        ]
         for load in loads:
             load.expect("ready")
         before, begun = server.cpu_seconds(), time.monotonic()
@@ -138,7 +147,10 @@ def clients() -> None:
         results = [[float(word) for word in load.expect("result (.*) end")[1].split()] for load in loads]
         share = (server.cpu_seconds() - before) / (time.monotonic() - begun) * 100
     least, skipped = min(result[0] for result in results), sum(result[1] for result in results)
-    print(f"200 clients, 100 values at 10 Hz for 5 s: at least {least:.0f} updates each, {skipped:.0f} skipped, {share:.0f} % of a core")
+    print(
+        f"200 clients, 100 values at 10 Hz for 5 s: "
+        f"at least {least:.0f} updates each, {skipped:.0f} skipped, {share:.0f} % of a core"
+    )
 
 
 def idle() -> None:
@@ -171,16 +183,41 @@ def protection(seconds: int = 600) -> None:
         reads = float(reader.expect(r"result (\d+)")[1])
         missed = client.get("UL3:CYCLES_MISSED")
         print(f"{seconds} s with {reads / seconds:,.0f} reads a second: {missed:.0f} cycles missed")
-        for name, times in [("cycle", [update.value for update in late]), ("idle thread", list(map(float, floor.output().split())))]:
-            print(f"  {name}: {len(times)} wake-ups, late by p99 {percentile(times, 0.99) * 1e3:.2f} ms, at most {max(times) * 1e3:.2f} ms")
+        for name, times in [
+            ("cycle", [update.value for update in late]),
+            ("idle thread", list(map(float, floor.output().split()))),
+        ]:
+            print(
+                f"  {name}: {len(times)} wake-ups, "
+                f"late by p99 {percentile(times, 0.99) * 1e3:.2f} ms, at most {max(times) * 1e3:.2f} ms"
+            )
 
 
 def main(wanted: list[str]) -> None:
-    parts: dict[str, Callable[[], None]] = {"base": beside_base, "plc": plc, "scale": scale, "clients": clients, "idle": idle, "protection": protection}
+    parts: dict[str, Callable[[], None]] = {
+        "base": beside_base,
+        "plc": plc,
+        "scale": scale,
+        "clients": clients,
+        "idle": idle,
+        "protection": protection,
+    }
     if set(wanted) - parts.keys():
         sys.exit(__doc__)
     libraries = [epics.get_lib("ca"), epics.get_lib("Com"), f"-Wl,-rpath,{epics.lib_path}"]
-    subprocess.run(["cc", "-O2", "-pthread", f"-I{epics.include_path}", "-o", FOLDER / "load", Path(__file__).with_name("load.c"), *libraries], check=True)
+    subprocess.run(
+        [
+            "cc",
+            "-O2",
+            "-pthread",
+            f"-I{epics.include_path}",
+            "-o",
+            FOLDER / "load",
+            Path(__file__).with_name("load.c"),
+            *libraries,
+        ],
+        check=True,
+    )
     for name in wanted or parts:
         parts[name]()
         sys.stdout.flush()

@@ -38,10 +38,10 @@ def install(folder: Path) -> list[Device]:
     """Writes asynd.toml and its files."""
     states, commands, events, can, router, unit, gateway = (free_port() for _ in range(7))
 
-    def example(name: str, replacements: dict[str, object]) -> str:
+    def example(name: str, replacements: dict[str, str]) -> str:
         text = (ROOT / f"config/{name}.toml").read_text().replace("../db", str(ROOT / "db"))
         for old, new in replacements.items():
-            text = text.replace(old, str(new))
+            text = text.replace(old, new)
         return text
 
     (folder / "db").mkdir()
@@ -65,7 +65,21 @@ def install(folder: Path) -> list[Device]:
         Device("spss", plc, "D1-J3-F0:Var16in", "D1-J3-F0:Cmd4", 1, "command 4"),
         Device("can", ["can", "--listen", f"127.0.0.1:{can}"], "can:fan", "can:set", 7, "SEND 100"),
         Device("stream", ["can", "--link", folder / "line"], "stream:fan", "stream:set", 7, "SEND 100"),
-        Device("c2pak", ["c2pak", "--listen", f"127.0.0.1:{router}", "--powered"], "ELSA:QF:Current", "ELSA:QF:Breaker", 1, "mcb_on"),
+        Device(
+            "c2pak",
+            ["c2pak", "--listen", f"127.0.0.1:{router}", "--powered"],
+            "ELSA:QF:Current",
+            "ELSA:QF:Breaker",
+            1,
+            "mcb_on",
+        ),
         Device("usi", ["usi", "--listen", f"127.0.0.1:{unit}"], "MFU:TEXTS", "MFU:TEXTS_SET", table, "\n"),
-        Device("iqx", ["iqx", "--listen", f"127.0.0.1:{gateway}", "--on"], "UL3IP1G:VOLTAGEI", "UL3IP1G:RESET", 1, "0x14 01\n"),
+        Device(
+            "iqx",
+            ["iqx", "--listen", f"127.0.0.1:{gateway}", "--on"],
+            "UL3IP1G:VOLTAGEI",
+            "UL3IP1G:RESET",
+            1,
+            "0x14 01\n",
+        ),
     ]

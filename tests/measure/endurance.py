@@ -24,7 +24,8 @@ last = []
 def note(value, **_):
     if last and value != last[0] + 1: print("gap", last, value, flush=True)
     last[:] = [value]
-counter = epics.PV("r0", callback=note, connection_callback=lambda conn, **_: conn or print("gap: disconnected", flush=True))
+lost = lambda conn, **_: conn or print("gap: disconnected", flush=True)
+counter = epics.PV("r0", callback=note, connection_callback=lost)
 others = [epics.PV(name, auto_monitor=True) for name in sys.argv[1:]]
 input()
 print("last", last[0], flush=True)
@@ -41,9 +42,13 @@ class Run:
     def expect(self, client: Client, device: Device, valid: bool) -> None:
         begun = time.monotonic()
         try:
-            until(lambda: (client.read(device.witness).severity < INVALID) == valid, 30 if valid else NOTICED_WITHIN, 0.03)
+            until(
+                lambda: (client.read(device.witness).severity < INVALID) == valid, 30 if valid else NOTICED_WITHIN, 0.03
+            )
         except TimeoutError:
-            self.violations.append(f"{device.name}: {'not healed' if valid else 'stale and shown as good'}: {client.cause(device.witness)}")
+            self.violations.append(
+                f"{device.name}: {'not healed' if valid else 'stale and shown as good'}: {client.cause(device.witness)}"
+            )
         if not valid:
             self.slowest[device.name] = max(self.slowest.get(device.name, 0), time.monotonic() - begun)
 
@@ -52,7 +57,9 @@ class Run:
         journal.touch()
 
         def start(*flags: object) -> Simulator:
-            return Simulator(*map(str, device.simulator), "--journal", journal, "--seed", chance.randrange(9999), *flags)
+            return Simulator(
+                *map(str, device.simulator), "--journal", journal, "--seed", chance.randrange(9999), *flags
+            )
 
         def carried_out() -> int:
             return journal.read_text().count(device.line)
@@ -136,7 +143,11 @@ def main(seconds: float) -> bool:
     if memory[3] > memory[1] * 1.1 + 8 or descriptors[3] > descriptors[1] + 6:
         run.violations.append("memory or descriptors grow")
     faults = sum(count for kind, count in run.counts.items() if kind.startswith("fault"))
-    print(f"{faults} faults in {seconds:.0f} s on {os.cpu_count()} cores", *(f"{kind}: {count}" for kind, count in sorted(run.counts.items())), sep="\n  ")
+    print(
+        f"{faults} faults in {seconds:.0f} s on {os.cpu_count()} cores",
+        *(f"{kind}: {count}" for kind, count in sorted(run.counts.items())),
+        sep="\n  ",
+    )
     print("most memory in each quarter, MB:", *(f"{size:.1f}" for size in memory))
     print("most descriptors in each quarter:", *descriptors)
     print("longest time to an alarm, s:", *(f"{device} {time:.1f}" for device, time in sorted(run.slowest.items())))

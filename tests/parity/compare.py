@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from epicscorelibs import path as epics
+
 from support import rawca
 from support.processes import Server, asynd, base, until
 from support.rawca import ALARM, CTRL, DOUBLE, ENUM, LOG, PROPERTY, STRING, STS, TIME, VALUE
@@ -37,7 +38,10 @@ def fields_of(kind: str) -> list[str]:
 
 
 def show(reading: rawca.Reading) -> str:
-    return " ".join(f"{item + 0.0:.11g}" if type(item) is float else repr(item) for item in (reading.code, *reading.prefix, *reading.values))
+    return " ".join(
+        f"{item + 0.0:.11g}" if type(item) is float else repr(item).replace("-nan", " nan").replace(" nan", "nan")
+        for item in (reading.code, *reading.prefix, *reading.values)
+    )
 
 
 class Observer:
@@ -51,8 +55,10 @@ class Observer:
             watched = [("VAL", VALUE | ALARM), ("VAL", LOG), ("VAL", PROPERTY)]
             for name, mask in watched + [(name, VALUE | ALARM) for name in SECONDARY if name in fields_of(record.kind)]:
                 channel = client.channel(f"{record.name}.{name}")
-                # Base reads strings and arrays only when it sends them, and merges the updates that wait.
-                exact = channel.native != STRING and (name != "VAL" or record.kind not in [*STRINGS, *ARRAYS, "compress"])
+                # Base reads strings, arrays and an mbbo's VAL only as it sends them, and merges waiting updates.
+                exact = channel.native != STRING and (
+                    name != "VAL" or record.kind not in [*STRINGS, *ARRAYS, "compress", "mbbo"]
+                )
                 updates = client.subscribe(f"{record.name}.{name}", channel.native + STS, mask)
                 self.monitors[f"{record.name}.{name} mask {mask}"] = updates, exact
         self.barrier = client.subscribe("barrier:seen", DOUBLE)
@@ -69,7 +75,9 @@ class Observer:
 
     def look(self, step: str) -> None:
         self.settle()
-        requests: list[tuple[str, int | None]] = [(r.name, kind) for r in self.graph.records for kind in (STS + DOUBLE, STRING)]
+        requests: list[tuple[str, int | None]] = [
+            (r.name, kind) for r in self.graph.records for kind in (STS + DOUBLE, STRING)
+        ]
         for (name, kind), reading in zip(requests, self.client.read_all(requests), strict=True):
             self.seen[f"{step}: {name} as {kind}"] = show(reading)
         for name, (updates, exact) in self.monitors.items():
@@ -81,13 +89,19 @@ class Observer:
         requests: list[tuple[str, int | None]] = []
         for name in (name for name in self.names if not name.startswith(followers)):
             channel = self.client.channel(name)
-            self.seen[f"{name} channel"] = f"{channel.state} {channel.native}[{channel.capacity}] rights {channel.rights}"
+            self.seen[f"{name} channel"] = (
+                f"{channel.state} {channel.native}[{channel.capacity}] rights {channel.rights}"
+            )
             states = channel.native == ENUM and name.split(".")[1] not in OWN_CHOICES
-            requests += [(name, kind) for kind in (STRING, CTRL + DOUBLE, *[CTRL + ENUM] * states) if channel.state == "open"]
+            requests += [
+                (name, kind) for kind in (STRING, CTRL + DOUBLE, *[CTRL + ENUM] * states) if channel.state == "open"
+            ]
         for (name, kind), reading in zip(requests, self.client.read_all(requests), strict=True):
             self.seen[f"end: {name} as {kind}"] = show(reading)
         for record in (record for record in self.graph.records if not record.kind.startswith("mbbo")):
-            self.seen[f"end: {record.name} has a time"] = str(any(self.client.read(f"{record.name}.UDF", TIME).prefix[2:]))
+            self.seen[f"end: {record.name} has a time"] = str(
+                any(self.client.read(f"{record.name}.UDF", TIME).prefix[2:])
+            )
 
     def transcript(self) -> Transcript:
         self.look("start")
@@ -129,7 +143,8 @@ def differences(seeds: range) -> tuple[int, list[str]]:
 
 
 def main(first: int, count: int) -> bool:
-    compared, found = 0, []
+    compared = 0
+    found: list[str] = []
     for start in range(first, first + count, 50):
         more, new = differences(range(start, min(start + 50, first + count)))
         compared, found = compared + more, found + new

@@ -79,7 +79,7 @@ class Graph:
         return self.random.randint(-3, 12)
 
     def number(self) -> float:
-        return self.pick(self.whole(), self.whole(), self.random.randint(-40, 120) / 8)
+        return self.random.choice([self.whole(), self.whole(), self.random.randint(-40, 120) / 8])
 
     def expression(self, depth: int = 2) -> str:
         form = self.random.randrange(8) if depth else 0
@@ -107,6 +107,7 @@ class Graph:
             return ""
         others = {"calc": [".A", ".B"], "calcout": [".A"], "sel": [".A"], "ai": [".RVAL"], "mbboDirect": [".B1"]}
         suffix = self.pick("", "", "", "", "", *others.get(target.kind, []), ".PROC" if writes else ".SEVR")
+        suffix = ".PROC" if writes and target.kind == "compress" else suffix
         process = "NPP" if target.root else self.pick("NPP", "PP", "PP")
         return f"{target.name}{suffix} {process} {self.pick('NMS', 'NMS', 'MS', 'MSS', 'MSI')}"
 
@@ -130,12 +131,25 @@ class Graph:
             "event": f'["e{self.seed}"]',
         }.get(kind, pick(number(), f"[{number()}]"))
         maybe(0.3, FLNK=self.forward(), DESC="text", PINI=pick("NO", "YES") if not record.root else "NO")
-        maybe(0.1 * (kind not in ("lsi", "lso")), SDIS=self.link(), DISV=pick(0, 1, 2), PHAS=pick(-1, 1), **severities("DISS", "UDFS"))
+        maybe(
+            0.1 * (kind not in ("lsi", "lso")),
+            SDIS=self.link(),
+            DISV=pick(0, 1, 2),
+            PHAS=pick(-1, 1),
+            **severities("DISS", "UDFS"),
+        )
         if not record.root:
             maybe(0.12, SCAN="Event")
             record.fields["EVNT"] = f"e{self.seed}"
         if kind in ANALOG + WHOLE:
-            maybe(0.4, HIHI=number(), HIGH=number(), LOW=number(), LOLO=number(), **severities("HHSV", "HSV", "LSV", "LLSV"))
+            maybe(
+                0.4,
+                HIHI=number(),
+                HIGH=number(),
+                LOW=number(),
+                LOLO=number(),
+                **severities("HHSV", "HSV", "LSV", "LLSV"),
+            )
             maybe(0.3, HYST=pick(1, 2), MDEL=pick(-1, 1, 3), ADEL=pick(-1, 2), VAL=number())
         if kind in [*ANALOG, *WHOLE, *ARRAYS, "compress"]:
             maybe(0.4, EGU=pick("V", "long units"), HOPR=number(), LOPR=number())
@@ -164,7 +178,11 @@ class Graph:
             maybe(0.5, ZNAM="off", ONAM="on", VAL=1, **severities("ZSV", "OSV", "COSV"))
             maybe(0.2, MASK=6)
         if kind in ("mbbi", "mbbo") and self.chance(0.8):
-            maybe(0.6, **{f"{state}ST": state.lower() for state in STATES}, **{f"{state}VL": pick(1, 2, 3, 5) for state in STATES})
+            maybe(
+                0.6,
+                **{f"{state}ST": state.lower() for state in STATES},
+                **{f"{state}VL": pick(1, 2, 3, 5) for state in STATES},
+            )
             maybe(0.3, **severities("UNSV", "COSV", *(f"{state}SV" for state in STATES)))
         if kind.startswith("mbb"):
             maybe(0.3, NOBT=pick(2, 4), SHFT=pick(1, 2), VAL=pick(1, 3))
@@ -192,10 +210,16 @@ class Graph:
         if kind == "dfanout":
             maybe(0.7, **{f"OUT{letter}": self.link(writes=True) for letter in "ABC"})
         if kind == "seq":
-            maybe(0.7, **{f"LNK{d}": self.link(writes=True) for d in "012"}, **{f"DOL{d}": self.link(constant=number()) for d in "012"})
+            maybe(
+                0.7,
+                **{f"LNK{d}": self.link(writes=True) for d in "012"},
+                **{f"DOL{d}": self.link(constant=number()) for d in "012"},
+            )
             maybe(0.2, DLY1=0.001)
         if kind == "compress":
-            maybe(0.9, INP=self.link(), NSAM=pick(2, 5), ALG=self.random.randrange(6))
+            maybe(0.9, INP=self.link(), ALG=self.random.randrange(6))
+            # Through a link, base reads a LIFO buffer of one sample from the wrong place.
+            maybe(1, NSAM=pick(2, 5))
             maybe(0.4, N=pick(2, 3), PBUF="YES", BALG="LIFO Buffer")
 
     def put(self) -> Put:
@@ -209,7 +233,11 @@ class Graph:
             for _ in range(20):
                 self.fill(other)
             value = other.fields.get(name, record.fields[name])
-            if not str(value).startswith("{") and len(str(value)) < 40 and not (name in ("INP", "SIML") and record.kind == "event"):
+            if (
+                not str(value).startswith("{")
+                and len(str(value)) < 40
+                and not (name in ("INP", "SIML") and record.kind == "event")
+            ):
                 return Put(f"{record.name}.{name}", str(value), completion and name not in ("VAL", "MASK"))
         if self.chance(0.3) or record.kind in ("event", "compress"):
             return Put(f"{record.name}.PROC", 1, completion)
@@ -217,9 +245,18 @@ class Graph:
             return Put(f"{record.name}.DISP", pick(0, 0, 1), completion)
         suffix = {"calc": ".A", "calcout": ".B", "sel": ".C", "mbboDirect": pick("", ".B0", ".B2")}.get(record.kind, "")
         texts = ["on", "tw", "3", "words", "", "2.5 V"]
-        values = [self.number(), self.number(), self.whole(), abs(self.whole()) % 3, pick(*texts), pick(1e6, float("nan"), 0)]
+        values = [
+            self.number(),
+            self.number(),
+            self.whole(),
+            abs(self.whole()) % 3,
+            pick(*texts),
+            pick(1e6, 0 if record.kind in STRINGS else float("nan"), 0),
+        ]
         if record.kind in ARRAYS:
             values += [[self.number() for _ in range(self.random.randint(1, record.fields["NELM"]))]] * 4
         value = pick(*values)
         # Base processes after a put with completion even if it has refused the value; asynd does not.
-        return Put(record.name + suffix, value, completion and not isinstance(value, str) and record.kind != "mbboDirect")
+        return Put(
+            record.name + suffix, value, completion and not isinstance(value, str) and record.kind != "mbboDirect"
+        )

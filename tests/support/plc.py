@@ -27,6 +27,11 @@ class Plc:
         self._running = True
         threading.Thread(target=self._serve, args=(data, rate, version), daemon=True).start()
 
+    def section(self, states: int, config: int = 0) -> str:
+        """The configuration of port P, with these frame sizes."""
+        channels = f"states = {{ port = {self.port}, size = {states} }}\nconfig = {{ size = {config} }}\n"
+        return f'[ports.P]\ndriver = "spss"\nhost = "127.0.0.1"\nversion = "V1"\n{channels}'
+
     def _serve(self, data: Callable[[int], bytes], rate: float, version: str) -> None:
         number = 0
         while self._running:

@@ -178,7 +178,9 @@ class Server(Process):
         return "http://" + self.expect(r"http=(\S+)")[1]
 
     def fetch(self, path: str) -> str:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(self.url + path, timeout=PATIENCE) as reply:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+            self.url + path, timeout=PATIENCE
+        ) as reply:
             return str(reply.read().decode())
 
     def json(self, path: str) -> Any:

@@ -59,7 +59,9 @@ class Channel:
     errors: list[int] = field(default_factory=list)
 
 
-def message(command: int, kind: int = 0, count: int = 0, first: int = 0, second: int = 0, payload: bytes = b"") -> bytes:
+def message(
+    command: int, kind: int = 0, count: int = 0, first: int = 0, second: int = 0, payload: bytes = b""
+) -> bytes:
     payload += bytes(-len(payload) % 8)
     if len(payload) < 0xFFFF and count < 0xFFFF:
         return struct.pack(">4H2I", command, len(payload), kind, count, first, second) + payload
@@ -110,7 +112,9 @@ class Client:
         self._answers: dict[int, Reading] = {}
         self._updates: dict[int, list[Reading]] = {}
         self._last = 0
-        self.send(message(0, count=13), message(20, payload=f"{user}\0".encode()), message(21, payload=f"{host}\0".encode()))
+        self.send(
+            message(0, count=13), message(20, payload=f"{user}\0".encode()), message(21, payload=f"{host}\0".encode())
+        )
 
     def send(self, *messages: bytes) -> None:
         self.socket.sendall(b"".join(messages))
@@ -161,14 +165,18 @@ class Client:
             for name in new[start : start + 500]:
                 channel = self._channels[name] = Channel(self._number())
                 self._numbered[channel.number] = channel
-            self.send(*(message(18, 0, 0, self._channels[n].number, 13, f"{n}\0".encode()) for n in new[start : start + 500]))
+            self.send(
+                *(message(18, 0, 0, self._channels[n].number, 13, f"{n}\0".encode()) for n in new[start : start + 500])
+            )
             self.drain()
 
     def channel(self, name: str) -> Channel:
         self.open(name)
         return self._channels[name]
 
-    def _request(self, command: int, name: str, kind: int | None, count: int, payload: bytes = b"") -> tuple[int, bytes]:
+    def _request(
+        self, command: int, name: str, kind: int | None, count: int, payload: bytes = b""
+    ) -> tuple[int, bytes]:
         channel, number = self.channel(name), self._number()
         if channel.state != "open":
             raise LookupError(f"{name} is {channel.state}")

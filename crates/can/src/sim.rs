@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use asynd_port::duration;
+use asynd_port::sim::probability;
 use asynd_port::sim::{Line, Listener, Place};
 use clap::{Args, FromArgMatches, ValueEnum};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -93,10 +94,6 @@ pub struct Options {
     /// Append each command that put a data frame on the bus to this file
     #[arg(long, value_name = "FILE")]
     journal: Option<PathBuf>,
-}
-
-fn probability(text: &str) -> Result<f64, String> {
-    text.parse().ok().filter(|chance| (0.0..=1.0).contains(chance)).ok_or_else(|| "give a number from 0 to 1".into())
 }
 
 fn period(text: &str) -> Result<Duration, String> {

@@ -98,3 +98,8 @@ impl Terminal {
         Ok((Self { device, _user: user }, path))
     }
 }
+
+/// For `#[arg(value_parser = probability)]`.
+pub fn probability(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a probability from 0 to 1")
+}

@@ -71,22 +71,25 @@ impl Mirror {
         (self.changed)(Change::Value);
     }
 
+    /// Takes the present value, and tells nobody.
+    pub(crate) fn refresh(&self, view: &View) {
+        self.state.lock().sample = sample(view);
+    }
+
     pub(crate) fn lock(&self) -> MutexGuard<'_, Mirrored> {
         self.state.lock()
     }
 }
 
+fn sample(view: &View) -> Option<Sample> {
+    let state = view.shape().enumerated.then(|| view.text(0)).flatten();
+    let ((status, severity), time) = (view.alarm(), view.time());
+    view.elements(view.shape().element, usize::MAX).map(|values| Sample { values, state, status, severity, time })
+}
+
 impl Watcher for Mirror {
     fn update(&self, view: &View) {
-        let state = view.shape().enumerated.then(|| view.text(0)).flatten();
-        let ((status, severity), time) = (view.alarm(), view.time());
-        self.set(view.elements(view.shape().element, usize::MAX).map(|values| Sample {
-            values,
-            state,
-            status,
-            severity,
-            time,
-        }));
+        self.set(sample(view));
     }
 }
 

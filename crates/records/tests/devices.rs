@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use asynd_port::{
-    Alarm, Bind, Binding, Command, Context, Diagnostic, Driver, Port, Request, Services, Severity, Status, Update, Value,
+    Alarm, Bind, Binding, Command, Context, Diagnostic, Driver, Port, Request, Services, Severity, Status, Update,
+    Value,
 };
 use asynd_records::{Database, Loader, Readable, Surroundings, View, Waiter, Watcher, event};
 use asynd_syntax::db::Reader;
@@ -51,7 +52,8 @@ impl Rig {
         let (database, (sender, requests)) = (Database::new(None), mpsc::channel(16));
         let ports = ["P", "Q"].map(|name| Port::new(name, Relay(sender.clone())));
         let mut loader = Loader::new(&database);
-        Reader::default().read_source(Source::new("t", text), &Macros::default(), &mut |item, place| loader.add(item, place));
+        Reader::default()
+            .read_source(Source::new("t", text), &Macros::default(), &mut |item, place| loader.add(item, place));
         let loaded = loader.finish(Surroundings { ports: Some(&ports), groups: None });
         assert_eq!(loaded.diagnostics, []);
         database.process_initial(database.install(loaded), Box::new(drop));
@@ -122,7 +124,8 @@ async fn puts_with_completion_reach_a_busy_output_each_once_and_in_order() {
 
 #[tokio::test]
 async fn a_refusal_on_a_ramp_goes_back_to_where_the_device_is() {
-    let mut rig = Rig::new(r#"record(ao, a) { field(DTYP, asynFloat64) field(OUT, "@asyn(P)X") field(OROC, 1) }"#).await;
+    let mut rig =
+        Rig::new(r#"record(ao, a) { field(DTYP, asynFloat64) field(OUT, "@asyn(P)X") field(OROC, 1) }"#).await;
     for (step, answer) in [(1.0, Update::ok()), (2.0, Alarm::write("no").into()), (2.0, Update::ok())] {
         rig.put("a", 100.0);
         rig.write_of(step).await.reply(answer);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asynd_port::Endpoint;
+use asynd_port::sim::probability;
 use asynd_port::sim::{Line, Listener, Place};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -74,10 +75,6 @@ pub struct Options {
     /// Append one line to this file for each table that the unit stores
     #[arg(long, value_name = "FILE")]
     journal: Option<PathBuf>,
-}
-
-fn probability(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a number from 0 to 1")
 }
 
 /// Prints where the unit listens, and serves until it is stopped.

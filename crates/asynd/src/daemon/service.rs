@@ -89,8 +89,7 @@ pub async fn supervise(daemon: &Daemon) {
     loop {
         let beat = io.clone();
         tokio::spawn(async move { beat.fetch_add(1, Ordering::Relaxed) });
-        let counters =
-            [daemon.database.heartbeats(), daemon.lane.progress(), io.load(Ordering::Relaxed)];
+        let counters = [daemon.database.heartbeats(), daemon.lane.progress(), io.load(Ordering::Relaxed)];
         if progress.all_rose(counters) && stuck_scan(daemon).is_none() {
             notify("WATCHDOG=1");
         }

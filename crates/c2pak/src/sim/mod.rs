@@ -12,6 +12,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use asynd_port::duration;
+use asynd_port::sim::probability;
 use clap::{Args, FromArgMatches};
 use tokio::net::UdpSocket;
 use tokio::time::Instant;
@@ -94,10 +95,6 @@ impl Default for Options {
         let matches = Self::augment_args(clap::Command::new("c2pak")).get_matches_from(["c2pak"]);
         Self::from_arg_matches(&matches).expect("every flag has a default")
     }
-}
-
-fn probability(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a number from 0 to 1")
 }
 
 fn period(text: &str) -> Result<Duration, String> {

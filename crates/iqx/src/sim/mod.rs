@@ -9,6 +9,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use asynd_port::sim::probability;
 use asynd_port::{duration, parse_integer};
 use clap::Parser;
 use tokio::net::UdpSocket;
@@ -101,10 +102,6 @@ pub(crate) fn example_setup(text: &str) -> Setup {
 fn number<T: TryFrom<i64>>(text: &str) -> Result<T, String> {
     let number = parse_integer(text).and_then(|number| number.try_into().ok());
     number.ok_or_else(|| format!("give a decimal or 0x hexadecimal number of {} bits", 8 * size_of::<T>()))
-}
-
-fn probability(text: &str) -> Result<f64, String> {
-    text.parse().ok().filter(|number| (0.0..=1.0).contains(number)).ok_or_else(|| "give a number from 0 to 1".into())
 }
 
 pub async fn run(options: Options) -> io::Result<()> {

@@ -67,15 +67,15 @@ impl Cx<'_> {
         let number = match (value, record.kind.type_of(field)) {
             (Value::Text(text), Type::State) if record.has_states() || !record.kind.has(OUT) => {
                 // In base the number of an mbbo's state may go on, as in `1.000`.
-let loose = parse_integer(text).filter(|_| record.kind.has(ZRST) && record.kind.has(OUT));
-let number = loose.map_or(&text[..], |(_, rest)| &text[..text.len() - rest.len()]);
-Number::Int(parse_choice(number, record.state_named(text), record.state_count())? as i64)
+                let loose = parse_integer(text).filter(|_| record.kind.has(ZRST) && record.kind.has(OUT));
+                let number = loose.map_or(&text[..], |(_, rest)| &text[..text.len() - rest.len()]);
+                Number::Int(parse_choice(number, record.state_named(text), record.state_count())? as i64)
             }
             (Value::Text(text), Type::Menu(menu)) => Number::Int(among(text, menu)? as i64),
             (Value::Text(text), Type::Device) => Number::Int(among(text, &record.kind.devices)? as i64),
             (Value::Text(text), Type::Scan) => Number::Int(self.db.scans.parse(text).ok()?.into()),
             (Value::Text(text), Type::State) if text.is_empty() => return None,
-(Value::Text(text), _) => Number::parse(text, record.element(field))?,
+            (Value::Text(text), _) => Number::parse(text, record.element(field))?,
             _ => Number::of(value)?,
         };
         let allowed = match field {
@@ -109,7 +109,7 @@ pub(crate) fn to_array(record: &Record, value: Value) -> Result<Array, String> {
         let item = match element {
             Element::Text => element_text(&given, index, record.int(PREC) as i16).map(Value::Text),
             _ if matches!(given.get(index), Some(Value::Text(text)) if text.is_empty()) => None,
-_ => element_number(&given, index, element).map(Value::from),
+            _ => element_number(&given, index, element).map(Value::from),
         };
         array.push(&item.ok_or_else(|| format!("element {index} is not a number"))?);
     }

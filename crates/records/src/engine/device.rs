@@ -204,8 +204,8 @@ impl Cx<'_> {
         update.value = update.value.filter(|_| !newer_put);
         if let Some(alarm) = &refusal {
             self.fail_put(r, &alarm.cause);
-// The refusal is the cause to show, whatever the refused value has raised.
-self[r].nsev = Severity::None;
+            // The refusal is the cause to show, whatever the refused value has raised.
+            self[r].nsev = Severity::None;
         }
         if let Some((value, undefined)) = earlier.filter(|_| refusal.is_some() && !newer_put) {
             let _ = self.assign(r, VAL, value);

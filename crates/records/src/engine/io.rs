@@ -176,9 +176,9 @@ impl Cx<'_> {
                 Source::Invalid => worked = false,
                 Source::Simulated { raw } => worked = output.write_soft(self, r, SIOL, raw),
                 Source::Real if !output.is_due(&mut self[r]) => {
-self.keep_device_alarm(r);
-worked = true;
-}
+                    self.keep_device_alarm(r);
+                    worked = true;
+                }
                 Source::Real if self[r].device().is_some() => match self.write_device(r) {
                     Some(accepted) => worked = accepted,
                     None => return true,

@@ -97,11 +97,18 @@ impl Cx<'_> {
             }
             Type::LongText if self.link_shape(r, link).is_some_and(Shape::holds_characters) => {
                 let most = self[r].text_size(into);
-                let read = |source: &dyn Readable| Value::Array(source.elements(Element::U8, most)?).to_bytes();
+                // As in base, the last character counts as the closing zero.
+                let read = |source: &dyn Readable| {
+                    Value::Array(source.elements(Element::U8, source.count().min(most).saturating_sub(1))?).to_bytes()
+                };
                 self.read_link(r, link, read)?.map(|text| self[r].set_text(into, &text))
             }
             Type::Text(_) | Type::LongText => {
                 self.read_link(r, link, |source| source.text(0))?.map(|text| self[r].set_text(into, &text))
+            }
+            // A word of bits is read as unsigned, whatever its field's type.
+            _ if self[r].kind.has(B0) && element == Element::I32 => {
+                self.read_number(r, link, Element::U32)?.map(|number| self[r].set_number(into, number))
             }
             _ => self.read_number(r, link, element)?.map(|number| self[r].set_number(into, number)),
         };
@@ -183,9 +190,7 @@ impl Cx<'_> {
         let values = match &link.content {
             Content::Values(values) => values.clone(),
             Content::Number if kind == Type::LongText => return false,
-            Content::Number if kind == Type::Array => {
-                crate::number::parse_exact(link.shown.as_bytes()).map(Value::Float).into_iter().collect()
-            }
+            Content::Number if kind == Type::Array => crate::link::constants(&link.shown).unwrap_or_default(),
             Content::Number => vec![Value::text(&*link.shown)],
             _ => return false,
         };

@@ -148,7 +148,8 @@ impl Rules for Calcout {
             let shown = show_validity(&mut cx[r], field);
             cx.post(r, shown, VALUE);
         } else if let Type::Link(_) = cx[r].kind.type_of(field) {
-field.within(INPA, INPUTS).into_iter().for_each(|input| cx.post(r, A.nth(input), VALUE));
+            let value = field.within(INPA, INPUTS).map(|input| A.nth(input)).or((field == OUT).then_some(OVAL));
+            value.into_iter().for_each(|value| cx.post(r, value, VALUE));
             show_link_states(cx, r);
         }
         Ok(())

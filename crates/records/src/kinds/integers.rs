@@ -175,12 +175,12 @@ impl Output for Out {
     }
 
     fn write_soft(&self, cx: &mut Cx, r: Slot, link: Field, _: bool) -> bool {
-let worked = cx.write_link(r, link, cx[r].int(VAL).into());
-if link == OUT {
-cx[r].copy(VAL, PVAL);
-}
-// As in base, a failed write through OUT shows only as an alarm.
-worked || link == OUT
+        let worked = cx.write_link(r, link, cx[r].int(VAL).into());
+        if link == OUT {
+            cx[r].copy(VAL, PVAL);
+        }
+        // As in base, a failed write through OUT shows only as an alarm.
+        worked || link == OUT
     }
 
     fn post(&self, cx: &mut Cx, r: Slot) {

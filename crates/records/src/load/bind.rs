@@ -56,10 +56,11 @@ impl Loader<'_> {
             let involved = record.scan == INTERRUPT
                 || self.infos.contains_key(&index)
                 || record.links().any(|link| matches!(link.content, Content::Device));
-            if involved && !self.removed.contains(&index) {
-                if let Err((field, error)) = self.bind_record(index, id, ports.as_mut(), &mut needs) {
-                    self.report(index, field, error);
-                }
+            if involved
+                && !self.removed.contains(&index)
+                && let Err((field, error)) = self.bind_record(index, id, ports.as_mut(), &mut needs)
+            {
+                self.report(index, field, error);
             }
         }
         let plans = ports.map_or(Vec::new(), |ports| ports.plans);

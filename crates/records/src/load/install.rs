@@ -1,5 +1,7 @@
 //! Putting a load in the place of the running records. The first load is no different from a reload.
 
+use std::sync::Arc;
+
 use asynd_port::{Done, Status};
 use parking_lot::Mutex;
 
@@ -9,6 +11,7 @@ use crate::engine::event::{ALARM, CHANGE, PROPERTY};
 use crate::engine::{Completion, Cx, Slot};
 use crate::field::*;
 use crate::layout::Layout;
+use crate::mirror::Follower;
 use crate::record::{Record, RecordId};
 use crate::scan::PASSIVE;
 use crate::schema::Type;
@@ -25,6 +28,8 @@ pub struct Changes {
 pub struct Installed {
     pub changes: Changes,
     initial: Vec<RecordId>,
+    /// New links that follow a channel.
+    followers: Vec<Arc<Follower>>,
 }
 
 /// What a changed record takes over from its earlier self.
@@ -64,11 +69,11 @@ impl Database {
         }
         fresh.sort_unstable();
         let fresh: Vec<RecordId> = fresh.into_iter().map(|(_, id)| id).collect();
-        let initial = self.bring_up(layout, &fresh, &heritages, reload);
+        let (initial, followers) = self.bring_up(layout, &fresh, &heritages, reload);
         plans.into_iter().for_each(|plan| plan.commit());
         drop(guard);
         self.announce_change();
-        Installed { changes, initial }
+        Installed { changes, initial, followers }
     }
 
     /// Leaves in `new` the record that is to run, and in the lock set the one that is to go.
@@ -94,7 +99,13 @@ impl Database {
     }
 
     /// Gives those that process at the start, in order.
-    fn bring_up(&self, layout: &mut Layout, fresh: &[RecordId], heritages: &[Heritage], reload: bool) -> Vec<RecordId> {
+    fn bring_up(
+        &self,
+        layout: &mut Layout,
+        fresh: &[RecordId],
+        heritages: &[Heritage],
+        reload: bool,
+    ) -> (Vec<RecordId>, Vec<Arc<Follower>>) {
         let heritages: foldhash::HashMap<_, _> =
             heritages.iter().map(|heritage| (heritage.id, &heritage.fields)).collect();
         let restore = |cx: &mut Cx, r: Slot, links_too: bool| {
@@ -157,7 +168,8 @@ impl Database {
         });
         followers.iter().for_each(|(follower, monitor)| self.prime(layout, follower, *monitor));
         initial.sort_unstable();
-        initial.into_iter().map(|entry| entry.3).collect()
+        let monitors = followers.into_iter().filter(|(_, monitor)| *monitor).map(|(follower, _)| follower);
+        (initial.into_iter().map(|entry| entry.3).collect(), monitors.collect())
     }
 
     fn each(&self, layout: &Layout, ids: &[RecordId], mut work: impl FnMut(&mut Cx, Slot)) {
@@ -178,6 +190,10 @@ impl Database {
             }
             cx.process(r);
         });
+        // `PINI` can have changed a value with no monitor posted.
+        for follower in installed.followers.iter().filter(|_| !installed.initial.is_empty()) {
+            follower.local().and_then(|channel| self.read(channel, |view| follower.mirror.refresh(view)));
+        }
     }
 }
 

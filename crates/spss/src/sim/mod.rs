@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use asynd_port::duration;
+use asynd_port::sim::probability;
 
 pub(crate) use self::control::Order;
 pub(crate) use self::server::Simulator;
@@ -107,10 +108,6 @@ pub(crate) enum Fault {
 fn version(text: &str) -> Result<String, String> {
     let fits = text.len() <= wire::VERSION_CAPACITY;
     fits.then(|| text.to_owned()).ok_or_else(|| format!("a version has at most {} bytes", wire::VERSION_CAPACITY))
-}
-
-fn probability(text: &str) -> Result<f64, String> {
-    text.parse().ok().filter(|number| (0.0..=1.0).contains(number)).ok_or_else(|| "give a number from 0 to 1".into())
 }
 
 pub async fn run(options: Options) -> io::Result<()> {

@@ -51,6 +51,7 @@ class Graph:
         self.records = [Record(f"s{seed}:{index}", kind) for index, kind in enumerate(kinds)]
         # Base raises no alarm when their link is down, and tells no monitor when they are disabled.
         self.long_strings = "lsi" in kinds or "lso" in kinds
+        self.has_text = any(kind in [*STRINGS, "event"] for kind in kinds)
         for record in self.records:
             record.root = record.kind in ("seq", "event") or (record.kind == "calcout" and self.chance(0.2))
         for record in self.records:
@@ -192,6 +193,9 @@ class Graph:
             maybe(0.5, SIZV=pick(20, 100))
         if kind in ARRAYS:
             record.fields |= {"NELM": pick(1, 3, 8), "FTVL": pick(*ELEMENTS)}
+            # Base hashes the old bytes behind a string, and takes a length from a read of SIOL that has failed.
+            for name in ["MPST", "APST"] * (record.fields["FTVL"] == "STRING") + ["SIOL"] * self.has_text:
+                record.fields.pop(name, None)
         if kind in ("calc", "calcout", "sel"):
             maybe(0.6, **{f"INP{letter}": self.link(constant=number()) for letter in "ABC"})
         if kind in ("calc", "calcout"):

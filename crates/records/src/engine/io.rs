@@ -132,6 +132,7 @@ impl Cx<'_> {
         match record.kind.type_of(SVAL) {
             _ if !buffered => {}
             Type::Text(_) => _ = record.follow_text(SVAL, VAL),
+            _ if raw && record.kind.has(ZNAM) => record.set_int(RVAL, record.int(SVAL) as u16),
             _ if raw => record.set_number(RVAL, Number::Float(record.number(SVAL).float().floor())),
             _ => record.set_number(VAL, record.number(SVAL)),
         }

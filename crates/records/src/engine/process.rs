@@ -26,12 +26,10 @@ impl Cx<'_> {
             return true;
         }
         self[r].lcnt = 0;
-        if self[r].is_set(SDIS) {
-            let _ = self.fetch(r, SDIS, DISA);
-        }
+        let asked = !self[r].is_set(SDIS) || self.fetch(r, SDIS, DISA).is_ok();
         if self.is_disabled(r) {
             self.disable(r);
-            return true;
+            return asked;
         }
         if self[r].flag(TPRO) {
             tracing::info!(record = self.name(r), "processing");

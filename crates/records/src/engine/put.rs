@@ -85,7 +85,10 @@ impl Cx<'_> {
         let (mode, count) = (self[r].int(SIMM), self.view(r, VAL).count());
         match &value {
             Value::Array(array) if array.is_empty() && definition.kind != Type::Array => {
-                _ = self[r].raise(Status::Link, Severity::Invalid)
+                // Base takes these two kinds of field as arrays, for which nothing is a value.
+                if definition.kind != Type::LongText && !(field == VAL && self[r].kind.name == "mbbo") {
+                    self[r].raise(Status::Link, Severity::Invalid);
+                }
             }
             _ => self.assign(r, field, value)?,
         }
@@ -138,6 +141,9 @@ impl Cx<'_> {
             (None, _) => true,
         };
         let cause = match value {
+            Value::Array(array) if array.is_empty() && self[r].array().is_none() => {
+                "there is no value in the array".into()
+            }
             Value::Array(array) if array.len() > self[r].capacity() => "the array is longer than the record".into(),
             Value::Array(array) if array.element() == element || array.iter().all(|item| fits(&item)) => return Ok(()),
             Value::Text(text) if element == Element::Text && text.len() >= self[r].text_size(VAL) => {

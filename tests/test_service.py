@@ -110,6 +110,16 @@ def test_a_reload_keeps_changes_and_removes(daemon, keep, write):
     assert (updates[-1].value, client.get("moved")) == (6, 7)
 
 
+def test_a_follower_whose_source_a_reload_removes_is_invalid(daemon, keep, write):
+    follower = 'record(ai, copy) { field(INP, "counter CP") }'
+    server = daemon(COUNTER + follower)
+    client = keep(server.client())
+    until(lambda: client.get("copy") > 0)
+    write("db/main.db", follower)
+    assert server.reload()
+    until(lambda: client.read("copy").alarm == (rawca.LINK, rawca.INVALID))
+
+
 def test_a_broken_file_changes_nothing_and_is_reported(daemon, keep, write):
     server = daemon(COUNTER)
     write("db/good.db", "record(ai, new)")

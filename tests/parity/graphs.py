@@ -257,6 +257,8 @@ class Graph:
             pick(*texts),
             pick(1e6, 0 if record.kind in STRINGS else float("nan"), 0),
         ]
+        # In base even a refused put to a bit defines the record.
+        values = values[:4] if suffix in (".B0", ".B2") else values
         if record.kind in ARRAYS:
             values += [[self.number() for _ in range(self.random.randint(1, record.fields["NELM"]))]] * 4
         value = pick(*values)

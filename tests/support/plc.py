@@ -51,5 +51,6 @@ class Plc:
 
     def __exit__(self, *_: object) -> None:
         self._running = False
-        self._listener.shutdown(socket.SHUT_RDWR)
+        with contextlib.suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()

@@ -224,7 +224,9 @@ impl Dbr {
                 out.resize(start, 0);
             }
         }
-        self.basic.put_all(out, view, count.min(view.count()))
+        // As in base, a text is no state.
+        let impossible = self.basic == Basic::Enum && view.array().is_none() && view.shape().element == Element::Text;
+        !impossible && self.basic.put_all(out, view, count.min(view.count()))
     }
 
     fn encode_metadata(self, out: &mut Vec<u8>, view: &View) {

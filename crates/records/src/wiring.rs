@@ -80,6 +80,10 @@ impl Database {
         if let Content::Record(target) = &mut layout.record_mut(id)?.link_mut(field)?.content {
             let earlier = std::mem::replace(&mut target.way, way);
             self.disconnect(layout, &earlier);
+            // A reload has taken the source away, which a `CP` link must show.
+            if let Way::Followed(earlier) = earlier {
+                earlier.mirror.disconnect();
+            }
         }
         follower
     }

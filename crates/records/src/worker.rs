@@ -100,6 +100,13 @@ impl Worker {
         self.news.notify_one();
     }
 
+    /// For a record that a reload replaces in the middle of a run.
+    pub fn cancel_resume(&self, record: RecordId) {
+        let mut queues = self.queues.lock();
+        queues.cancel((record, false));
+        queues.ready.iter_mut().for_each(|queue| queue.retain(|job| !matches!(job, Job::Resume(id) if *id == record)));
+    }
+
     pub fn stop(&self) {
         self.queues.lock().stopped = true;
         self.news.notify_one();

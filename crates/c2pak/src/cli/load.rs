@@ -1,5 +1,6 @@
 //! `asynd ramp load`: check all, disarm all, upload all, and only then arm all.
 
+use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
@@ -105,7 +106,7 @@ impl Load {
 
     async fn upload(&self, ramps: &[(&str, Compiled)], pvs: &dyn Pvs) -> Result<(), Diagnostic> {
         for (module, compiled) in ramps {
-            eprintln!("{module}: uploading");
+            let _ = writeln!(std::io::stderr(), "{module}: uploading");
             let numbers = compiled.points.iter().flat_map(|point| [point.seconds, point.value]).collect();
             self.put(pvs, module, "Ramp", Array::F64(numbers).into()).await?;
             if let Some(mode) = self.mode {

@@ -99,7 +99,7 @@ impl Compiled {
             let warning = Diagnostic::warning(format!(
                 "the ramp ends at {last} A and starts at {first} A, so a repeat is a step"
             ));
-            eprintln!("{}", warning.at(Location::new(source.name.clone(), 0, "")));
+            let _ = writeln!(std::io::stderr(), "{}", warning.at(Location::new(source.name.clone(), 0, "")));
         }
         Ok(Self { points, program, target })
     }

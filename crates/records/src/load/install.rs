@@ -83,6 +83,9 @@ impl Database {
             new.name = cx[r].name;
             return None;
         }
+        if cx[r].pact {
+            self.worker.cancel_resume(new.id);
+        }
         let kept = new.extra.iter().flat_map(|extra| extra.saved.iter().copied()).chain([VAL]);
         let fields = kept.filter_map(|field| Some((field, cx.saved_text(r, field)?))).collect();
         let old = &mut cx[r];

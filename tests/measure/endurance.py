@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from support.processes import ASYND, Process, Server, Simulator, ca_environment, until
@@ -83,6 +84,9 @@ class Run:
                     else:
                         simulator.kill()
                     self.expect(client, device, valid=False)
+                    # Job control can wake a stopped process, and then the device was not away at all.
+                    if kind == "frozen":
+                        until(partial(lambda frozen: frozen.state() == "T", simulator), 2)
                     self.counts["commands that completed"] += client.answer(put).code == NORMAL
                     simulator.kill()
                     at_most_once = carried_out()

@@ -43,7 +43,7 @@ static void note_update(struct event_handler_args event) {
     double *before = event.usr, value = value_of(event);
     if (counting) {
         updates++;
-        if (value > *before + 1) skipped += value - *before - 1;
+        if (value > *before + 1) skipped += (long)(value - *before - 1);
     }
     *before = value;
 }

@@ -101,8 +101,14 @@ class Process:
         self.process.stdin.write(f"{line}\n".encode())
         self.process.stdin.flush()
 
+    def _statistics(self) -> list[str]:
+        return Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+
+    def state(self) -> str:
+        return self._statistics()[0]
+
     def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+        fields = self._statistics()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def resident_bytes(self) -> int:

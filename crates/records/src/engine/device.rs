@@ -26,24 +26,26 @@ struct Setting {
     printed: Vec<Option<Value>>,
 }
 
+/// What an update needs comes first, to share cache lines.
+#[repr(C)]
 pub(crate) struct Device {
     pub handle: Arc<Handle>,
-    pub attachment: Arc<dyn Attachment>,
     pub interface: Interface,
     direction: Direction,
-    pub mask: Option<u32>,
     readback: bool,
     on_interrupt: bool,
     /// `VAL` has been put since the last write began.
     pub owes_write: bool,
+    waiting: VecDeque<Update>,
     /// What the record takes when it processes next.
     answer: Option<Update>,
-    waiting: VecDeque<Update>,
+    pub mask: Option<u32>,
+    pub attachment: Arc<dyn Attachment>,
     most_waiting: usize,
     /// The alarm of an output, until the driver takes it back.
     alarm: Option<Alarm>,
-    in_force: Option<Setting>,
-    on_its_way: Option<Setting>,
+    in_force: Option<Box<Setting>>,
+    on_its_way: Option<Box<Setting>>,
 }
 
 impl Device {
@@ -101,7 +103,7 @@ fn outgoing(record: &Record, interface: Interface) -> Result<Value, String> {
 }
 
 impl Cx<'_> {
-    fn setting(&self, r: Slot) -> Option<Setting> {
+    fn setting(&self, r: Slot) -> Option<Box<Setting>> {
         let (record, view) = (&self[r], self.view(r, VAL));
         let value = match (view.array(), record.element(VAL)) {
             (Some(array), _) => Value::Array(array.clone()),
@@ -113,7 +115,11 @@ impl Cx<'_> {
         let formats =
             [Format::Float, Format::Int, Format::Enum, Format::Text].into_iter().filter(|_| device.is_stream());
         let printed = formats.map(|format| record.kind.rules.to_device(record, format).ok()).collect();
-        Some(Setting { value, sent: outgoing(record, device.interface).ok().filter(|_| !record.flag(UDF)), printed })
+        Some(Box::new(Setting {
+            value,
+            sent: outgoing(record, device.interface).ok().filter(|_| !record.flag(UDF)),
+            printed,
+        }))
     }
 
     /// Takes `VAL` of an output as what the device has.
@@ -283,7 +289,9 @@ impl Cx<'_> {
 
     #[inline]
     fn process_with(&mut self, r: Slot, update: Update) {
-        self[r].device_mut().into_iter().zip([update]).for_each(|(device, update)| device.answer = Some(update));
+        if let Some(device) = self[r].device_mut() {
+            device.answer = Some(update);
+        }
         self.process(r);
         // A disabled or simulated record leaves it.
         self[r].device_mut().into_iter().for_each(|device| device.answer = None);

@@ -117,7 +117,7 @@ impl Rules for Arrays {
         }
         let count = cx[r].int(NORD);
         let Some(read) = cx.read_input(r) else { return true };
-        if cx[r].flag(SIMM) && cx[r].kind.has(RARM) && !cx[r].is_linked(SIOL) {
+        if read != Read::Failed && cx[r].flag(SIMM) && cx[r].kind.has(RARM) && !cx[r].is_linked(SIOL) {
             let empty = Array::new(cx[r].element(VAL));
             cx[r].set_array(empty);
         }

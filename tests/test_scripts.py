@@ -23,11 +23,13 @@ def test_the_hades_installation_runs_unchanged_and_survives_an_unplugged_line(ke
     assert (client.get("error:errorNr"), client.get("error:error")) == (6, "Data is out of Range")
 
     gateway.kill()
-    until(lambda: client.read("fanSpeed_1").alarm == (COMM, INVALID))
+    until(lambda: all(client.read(f"fanSpeed_{number}").alarm == (COMM, INVALID) for number in range(1, 9)))
+    assert client.read("error:errorNr").severity == 0
     assert client.put("cratePower", 1) != NORMAL
     keep(Simulator("can", "--link", line))
     until(lambda: client.read("fanSpeed_1").severity == 0)
     assert client.get("fanSpeed_1") == 0x83
+    assert client.read("fanSpeed_8").severity == 0
     assert server.output().count(" WARN ") <= 2
 
 

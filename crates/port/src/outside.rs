@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{BoxFuture, Format, Severity, Value};
+use crate::{Alarm, BoxFuture, Format, Severity, Value};
 
 /// Called once, on any thread and maybe under a record's lock: send the result on and return.
 pub type Done = Box<dyn FnOnce(Result<(), String>) + Send>;
@@ -31,6 +31,10 @@ pub trait Field: Send + Sync {
 
     /// Writes without processing.
     fn store(&self, value: Value) -> Result<(), String>;
+
+    /// The value that was due here has not come. A record with no device of its own, whose value is or follows from
+    /// this field, shows the alarm until the field is next written. It doesn't process for that.
+    fn invalidate(&self, alarm: Alarm);
 
     /// How many elements the field holds.
     fn capacity(&self) -> usize;

@@ -9,8 +9,8 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use crate::{
-    Attachment, Binding, Diagnostic, Direction, Done, Driver, Field, Format, Interface, Link, Port, Reading, Record,
-    Records, Services, Severity, Store, Update, Value,
+    Alarm, Attachment, Binding, Diagnostic, Direction, Done, Driver, Field, Format, Interface, Link, Port, Reading,
+    Record, Records, Services, Severity, Store, Update, Value,
 };
 
 /// How long a test waits for something that should come.
@@ -42,7 +42,7 @@ pub struct Probe {
     pub value: Mutex<Option<Value>>,
     /// What `get` answers.
     pub severity: Mutex<Severity>,
-    /// Every push, initialization, put and store not yet taken.
+    /// Every push, initialization, put, store and invalidation not yet taken.
     pub updates: Mutex<VecDeque<Update>>,
     interrupt: bool,
     replies: Mutex<VecDeque<Update>>,
@@ -140,6 +140,10 @@ impl Field for Probe {
 
     fn store(&self, value: Value) -> Result<(), String> {
         self.put(value, None)
+    }
+
+    fn invalidate(&self, alarm: Alarm) {
+        self.push(alarm.into());
     }
 
     fn capacity(&self) -> usize {

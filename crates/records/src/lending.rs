@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use asynd_port::{Done, Element, Format, Reading, Records, Severity, Status, Timestamp, Value};
+use asynd_port::{Alarm, Done, Element, Format, Reading, Records, Severity, Status, Timestamp, Value};
 
 use crate::field::{TSE, UDF, VAL};
 use crate::view::Readable;
@@ -97,6 +97,12 @@ impl asynd_port::Field for Lent {
             Ok(())
         });
         stored.ok_or(GONE)?
+    }
+
+    fn invalidate(&self, alarm: Alarm) {
+        if let Some(database) = self.database.upgrade().filter(|_| !self.time) {
+            database.with(self.channel.record, |cx, r| cx.mark_stale(r, self.channel.field, alarm));
+        }
     }
 
     fn capacity(&self) -> usize {

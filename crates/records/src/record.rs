@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use asynd_port::{Array, Element, Severity, Status, Timestamp};
+use asynd_port::{Alarm, Array, Element, Severity, Status, Timestamp};
 use smallvec::SmallVec;
 
 use crate::calc::Expression;
@@ -39,6 +39,8 @@ pub(crate) struct Extra {
     pub sums: Vec<f64>,
     /// The fields that are saved.
     pub saved: Vec<Field>,
+    /// The fields that a driver has failed to fill, until they are next written.
+    pub stale: Vec<(Field, Alarm)>,
 }
 
 /// What a read needs comes first, to share a cache line.

@@ -169,3 +169,23 @@ async fn a_panic_takes_down_its_port_alone_and_the_port_starts_again() {
     rig.put("out", 8.0);
     rig.write_of(8).await.reply(Update::ok());
 }
+
+#[tokio::test]
+async fn a_field_that_a_driver_could_not_fill_alarms_its_record_until_it_is_written() {
+    let text =
+        r#"record(calc, sum) { field(CALC, "A+B") field(FLNK, runs) } record(calc, runs) { field(CALC, "VAL+1") }"#;
+    let rig = Rig::new(&format!("{OUTPUT} {text}")).await;
+    let [a, b, limit, out] =
+        ["sum.A", "sum.B", "sum.HOPR", "out"].map(|name| asynd_port::Records::find(&*rig.database, name).unwrap());
+    a.put(1.into(), None).unwrap();
+    [limit, out].iter().for_each(|field| field.invalidate(Alarm::comm("gone")));
+    assert_eq!((rig.get("sum").1, rig.get("out").2), (Status::None, String::new()));
+
+    [&a, &b].iter().for_each(|field| field.invalidate(Alarm::comm("gone")));
+    assert_eq!((rig.get("sum"), rig.get("runs").0), (("1".into(), Status::Comm, "gone".into()), "1".into()));
+    rig.put("sum.PROC", 1.0);
+    a.put(2.into(), None).unwrap();
+    assert_eq!(rig.get("sum"), ("2".into(), Status::Comm, "gone".into()));
+    b.put(3.into(), None).unwrap();
+    assert_eq!(rig.get("sum"), ("5".into(), Status::None, String::new()));
+}

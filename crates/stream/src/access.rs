@@ -1,9 +1,11 @@
 //! A protocol's way to its record and to the fields that it redirects to.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use asynd_port::{Bound, Element, Field, Format, Records, Timestamp, Update, Value};
+use asynd_port::{Alarm, Bound, Element, Field, Format, Records, Timestamp, Update, Value};
 
+use crate::interpreter::Failure;
 use crate::message::{Shape, Target, Values};
 use crate::protocol::Protocol;
 use crate::session::Client;
@@ -43,6 +45,8 @@ pub struct Access {
     /// `@init` processes no record.
     initializing: bool,
     found: Update,
+    /// The redirections that this run has written.
+    written: BTreeSet<usize>,
 }
 
 impl Access {
@@ -56,11 +60,20 @@ impl Access {
         let exists = |name: &str| records.find(name).is_some();
         let names = bound.point.redirections.iter().map(|redirection| resolve(record, &redirection.name, &exists));
         let places = names.map(|name| name.and_then(place).unwrap_or(Place::Missing)).collect();
-        Self { bound, places, initializing: false, found: Update::ok() }
+        Self { bound, places, initializing: false, found: Update::ok(), written: BTreeSet::new() }
     }
 
     pub fn for_init(&self) -> Self {
         Self { initializing: true, ..self.clone() }
+    }
+
+    /// Alarms the other records that the protocol fills, but for those that this run has got to.
+    pub fn invalidate_targets(&self, alarm: &Alarm) {
+        for index in self.bound.point.filled().filter(|index| !self.written.contains(index)) {
+            if let Place::Other(field) = &self.places[index] {
+                field.invalidate(alarm.clone());
+            }
+        }
     }
 
     fn own(&mut self, format: Format) -> Result<Value, String> {
@@ -145,12 +158,21 @@ impl Values for Access {
             (Place::Own(field) | Place::Other(field), value) => field.store(value),
             (Place::Missing, _) => Err("no such record".into()),
         }
-        .map_err(|cause| self.blame(index, &cause))
+        .map_err(|cause| self.blame(index, &cause))?;
+        self.written.insert(index);
+        Ok(())
     }
 }
 
 impl Client for Access {
     fn take_update(&mut self) -> Update {
+        self.written.clear();
         std::mem::take(&mut self.found)
+    }
+
+    fn failed(&mut self, failure: &Failure) {
+        if !self.initializing {
+            self.invalidate_targets(&failure.alarm());
+        }
     }
 }

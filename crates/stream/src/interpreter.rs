@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use asynd_port::{Status, Value};
+use asynd_port::{Alarm, Status, Value};
 
 use crate::message::{Message, Scanned, Target, Values};
 use crate::protocol::{Protocol, Section, Step};
@@ -37,6 +37,10 @@ impl Failure {
             Self::Mismatch(_) | Self::Format(_) => Status::Calc,
             Self::Empty => Status::Udf,
         }
+    }
+
+    pub fn alarm(&self) -> Alarm {
+        Alarm::invalid(self.status(), self.to_string())
     }
 
     fn handler(&self) -> Option<Section> {

@@ -122,6 +122,14 @@ impl Message {
         self.0.iter().any(|item| matches!(item, Item::Checksum(..)))
     }
 
+    /// The redirections that a match writes.
+    pub fn filled(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().filter_map(|item| match item {
+            Item::Value(Conversion { spec, target: Target::Field(index), .. }) if !spec.flags.compare => Some(*index),
+            _ => None,
+        })
+    }
+
     pub fn print(&self, rules: &Rules, values: &mut dyn Values) -> Result<Vec<u8>, String> {
         let mut output = Vec::new();
         for item in &self.0 {

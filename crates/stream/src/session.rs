@@ -24,6 +24,9 @@ const MIN_REST: Duration = Duration::from_millis(100);
 pub trait Client: Values {
     /// What the protocol has found for the client itself since the last call.
     fn take_update(&mut self) -> Update;
+
+    /// Comes before the [`take_update`](Self::take_update) that ends a failed run.
+    fn failed(&mut self, _failure: &Failure) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -380,8 +383,8 @@ impl<C: Client> Session<C> {
     fn finish(&mut self, task: &mut Task<C>, now: Instant) -> Action {
         self.release(task, now);
         let Job { id, purpose, ref protocol, ref mut client } = task.job;
-        let action =
-            Action::Finished { id, purpose, update: client.take_update(), failure: task.run.failure().cloned() };
+        let failure = task.run.failure().inspect(|failure| client.failed(failure)).cloned();
+        let action = Action::Finished { id, purpose, update: client.take_update(), failure };
         match purpose {
             Purpose::Init => self.initializing = false,
             Purpose::Listen => {

@@ -157,6 +157,9 @@ impl Cx<'_> {
     #[inline]
     pub fn settle_alarm(&mut self, r: Slot) -> u8 {
         let record = &mut self[r];
+        if let Some((_, alarm)) = record.extra.as_ref().and_then(|extra| extra.stale.last()) {
+            record.raise_alarm(&alarm.clone());
+        }
         let (status, severity) = (std::mem::take(&mut record.nsta), std::mem::take(&mut record.nsev));
         let mut reworded = false;
         if let Some(extra) = &mut record.extra {
@@ -201,6 +204,19 @@ impl Cx<'_> {
         self.post(r, VAL, events);
         let record = &mut self[r];
         ((record.nsta, record.nsev), record.extra().next_message) = (raised, cause);
+    }
+
+    /// See [`asynd_port::Field::invalidate`].
+    pub fn mark_stale(&mut self, r: Slot, field: Field, alarm: Alarm) {
+        let carries_value = field == VAL || field == RVAL || field.within(A, 21).is_some();
+        if carries_value && self[r].device().is_none() {
+            let stale = &mut self[r].extra().stale;
+            match stale.iter_mut().find(|(known, _)| *known == field) {
+                Some((_, earlier)) => *earlier = alarm.clone(),
+                None => stale.push((field, alarm.clone())),
+            }
+            self.show_alarm(r, &alarm);
+        }
     }
 
     /// A client has seen alarms up to this severity.

@@ -107,6 +107,9 @@ impl Cx<'_> {
         if field == VAL {
             self[r].set_int(UDF, false);
         }
+        if let Some(extra) = &mut self[r].extra {
+            extra.stale.retain(|(stale, _)| *stale != field);
+        }
         if field == VAL || field.within(B0, 32).is_some() {
             self[r].device_mut().into_iter().for_each(|device| device.owes_write = device.is_output());
         }

@@ -95,6 +95,9 @@ impl Database {
         if old.text(link) == new.text(link) || new.kind.has(OUT) {
             (new.stat, new.sevr) = (old.stat, old.sevr);
             old.message().cloned().into_iter().for_each(|message| new.extra().message = Some(message));
+            if let Some(extra) = old.extra.as_mut().filter(|extra| !extra.stale.is_empty() && new.device().is_none()) {
+                new.extra().stale = std::mem::take(&mut extra.stale);
+            }
         } else {
             (new.stat, new.sevr) = (Status::Link, asynd_port::Severity::Invalid);
         }

@@ -52,6 +52,7 @@ impl<'a> Server<'a> {
         let Err(alarm) = self.work().await;
         self.line = None;
         self.context.down(alarm.clone());
+        self.entries.values().for_each(|entry| entry.access.invalidate_targets(&alarm));
         self.requests.into_values().for_each(|(request, _)| request.reply(alarm.clone()));
     }
 
@@ -95,18 +96,18 @@ impl<'a> Server<'a> {
             }
         };
         tokio::select! {
-                    biased;
-                    bytes = read => {
-         receive(&mut self.session, self.context, bytes?);
-        }
-                    command = self.context.next() => self.command(command),
-                    () = sleep_until(deadline.map_or_else(Instant::now, Into::into)), if deadline.is_some() => {
-                        // On a busy machine the reply may have come in time and not been noticed.
-                        if let Some(line) = &mut self.line {
-                            receive(&mut self.session, self.context, line.read_now().await?);
-                        }
-                    }
+            biased;
+            bytes = read => {
+                receive(&mut self.session, self.context, bytes?);
+            }
+            command = self.context.next() => self.command(command),
+            () = sleep_until(deadline.map_or_else(Instant::now, Into::into)), if deadline.is_some() => {
+                // On a busy machine the reply may have come in time and not been noticed.
+                if let Some(line) = &mut self.line {
+                    receive(&mut self.session, self.context, line.read_now().await?);
                 }
+            }
+        }
         Ok(())
     }
 
@@ -193,7 +194,7 @@ impl<'a> Server<'a> {
     }
 
     fn finish(&mut self, id: u64, purpose: Purpose, mut update: Update, failure: Option<Failure>) {
-        update.alarm = failure.map(|failure| Alarm::invalid(failure.status(), failure.to_string()));
+        update.alarm = failure.as_ref().map(Failure::alarm);
         if let Some(entry) = self.entries.get(&id) {
             let (health, record) = (self.context.health(), &entry.access.bound.binding.record);
             match &update.alarm {

@@ -77,4 +77,13 @@ impl Protocol {
     pub fn steps(&self, section: Section) -> &[Step] {
         &self.sections[section as usize]
     }
+
+    /// The redirections that a good run writes. Those of the handlers are not among them.
+    pub fn filled(&self) -> impl Iterator<Item = usize> {
+        let inputs = self.steps(Section::Body).iter().filter_map(|step| match step {
+            Step::In(message) => Some(message),
+            _ => None,
+        });
+        inputs.flat_map(Message::filled)
+    }
 }

@@ -45,6 +45,29 @@ async fn one_can_frame_fills_eight_records_and_an_error_two() {
     assert_eq!((number.next().await, text.next().await), (Update::value(6), Update::value("Data is out of Range")));
 }
 
+#[tokio::test]
+async fn a_failure_invalidates_the_targets_that_the_run_has_not_filled() {
+    let protocol =
+        r#"get { out "%(sent)d"; in "%(first)d"; in "%(compared)=d %(second)d"; @mismatch { in "E%(code)d"; } }"#;
+    let (listener, folder) = (tcp().await, folder(protocol));
+    let mut bench = bench(listener.endpoint(), "", folder.path());
+    let [sent, compared, first, second, code] =
+        ["sent", "compared", "first", "second", "code"].map(|name| bench.probe(name));
+    assert_eq!(bench.load([input("get", "get")]), []);
+    bench.start();
+    let (record, mut device) = (bench.probe("get"), Device::accept(&listener).await);
+
+    let reply = record.read();
+    device.expect("0\n").await.send("1\nE7\n").await;
+    assert_eq!(status(&reply.await), Status::Calc);
+    assert_eq!((first.next().await, code.next().await), (Update::value(1), Update::value(7)));
+    assert_eq!(status(&second.next().await), Status::Calc);
+
+    drop(device);
+    assert_eq!((status(&first.next().await), status(&second.next().await)), (Status::Comm, Status::Comm));
+    assert!([sent, compared, code].iter().all(|probe| probe.updates.lock().is_empty()));
+}
+
 #[test]
 fn a_link_that_cannot_work_is_a_load_error() {
     let folder = folder("get { in \"%(other)f\"; }\nbad { out \"%q\"; }");

@@ -137,3 +137,9 @@ def test_a_chain_of_100000_records_does_not_overflow_the_stack(daemon, keep, lin
     client = keep(daemon("record(ai, r0) record(ai, r100001)\n" + "".join(map(record, range(1, 100_001)))).client())
     assert client.put("r1.PROC" if "FLNK" in link else "r100000.PROC", 1) == NORMAL
     assert client.get("r100000") == 100_000
+
+
+def test_a_deleted_record_frees_its_name_and_aliases(daemon, keep):
+    text = 'record(ai, a) { alias(b) } alias(a, c) record(ai, d) { alias(e) } record("#", b)'
+    client = keep(daemon(text + "".join(f" record(longin, {n}) {{ field(VAL, 7) }}" for n in "abc")).client())
+    assert [client.get(f"{name}.RTYP") for name in "abcde"] == ["longin"] * 3 + ["ai"] * 2

@@ -158,7 +158,7 @@ impl Access {
         let Some(database) = self.database.lock().upgrade() else { return };
         for group in &self.groups {
             let followers = std::mem::take(&mut *group.followers.lock());
-            followers.iter().for_each(|(_, follower)| database.unfollow(&database.layout.read(), follower));
+            database.unfollow(&database.layout.read(), followers.iter().map(|(_, follower)| follower));
         }
     }
 }

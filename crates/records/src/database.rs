@@ -178,7 +178,9 @@ impl Database {
 
     /// No update reaches the watcher after this.
     pub fn unsubscribe(&self, channel: Channel, watcher: &dyn Watcher) {
-        self.with(channel.record, |cx, r| cx.unwatch(r, watcher));
+        self.with(channel.record, |cx, r| {
+            cx[r].watches.retain(|watch| !std::ptr::addr_eq(Arc::as_ptr(&watch.watcher), watcher));
+        });
     }
 
     /// Calls back whenever channels may have gone or access rights changed; maybe under a record's lock.

@@ -47,9 +47,12 @@ impl Names {
         index
     }
 
-    /// Forgets the record's name and aliases.
-    pub fn remove(&mut self, record: RecordId) {
-        self.table.retain(|(index, _)| self.entries[*index as usize].1 != record);
+    /// Forgets the name that [`add`](Self::add) gave this index.
+    pub fn remove(&mut self, index: u32) {
+        let hash = self.hasher.hash_one(self.name(index)) as u32;
+        if let Ok(entry) = self.table.find_entry(widen(hash), |&(known, _)| known == index) {
+            entry.remove();
+        }
     }
 
     pub fn renumber(&mut self, new: impl Fn(RecordId) -> RecordId) {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crate::engine::Watch;
 use crate::engine::event::{ALARM, CHANGE, VALUE};
-use crate::engine::{Cx, Watch};
 use crate::field::*;
 use crate::layout::Layout;
 use crate::link::{Content, Link, Process, Way};
@@ -79,7 +79,7 @@ impl Database {
         let follower = if let Way::Followed(follower) = &way { Some((follower.clone(), monitor)) } else { None };
         if let Content::Record(target) = &mut layout.record_mut(id)?.link_mut(field)?.content {
             let earlier = std::mem::replace(&mut target.way, way);
-            self.disconnect(layout, &earlier);
+            self.disconnect(layout, [&earlier]);
             // A reload has taken the source away, which a `CP` link must show.
             if let Way::Followed(earlier) = earlier {
                 earlier.mirror.disconnect();
@@ -88,15 +88,20 @@ impl Database {
         follower
     }
 
-    pub(crate) fn disconnect(&self, layout: &Layout, way: &Way) {
-        if let Way::Followed(follower) = way {
-            self.unfollow(layout, follower);
-        }
+    pub(crate) fn disconnect<'a>(&self, layout: &Layout, ways: impl IntoIterator<Item = &'a Way>) {
+        let follower = |way: &'a Way| if let Way::Followed(follower) = way { Some(&**follower) } else { None };
+        self.unfollow(layout, ways.into_iter().filter_map(follower));
     }
 
-    pub(crate) fn unfollow(&self, layout: &Layout, follower: &Follower) {
-        if let Some(channel) = follower.local() {
-            self.within(layout, channel.record, |cx, r| cx.unwatch(r, &*follower.mirror));
+    /// Goes through each source's watches once, for thousands of links can follow one record.
+    pub(crate) fn unfollow<'a>(&self, layout: &Layout, followers: impl IntoIterator<Item = &'a Follower>) {
+        let address = |follower: &Follower| Some((follower.local()?.record, Arc::as_ptr(&follower.mirror).addr()));
+        let mut leaving: Vec<_> = followers.into_iter().filter_map(address).collect();
+        leaving.sort_unstable();
+        for of_one in leaving.chunk_by(|one, other| one.0 == other.0) {
+            let source = of_one[0].0;
+            let stays = |watch: &Watch| of_one.binary_search(&(source, Arc::as_ptr(&watch.watcher).addr())).is_err();
+            self.within(layout, source, |cx, r| cx[r].watches.retain(stays));
         }
     }
 
@@ -117,7 +122,7 @@ impl Database {
             Ok(earlier)
         });
         if let Some(Content::Record(target)) = earlier.ok_or("the record has been removed")?? {
-            self.disconnect(layout, &target.way);
+            self.disconnect(layout, [&target.way]);
         }
         if let Some((follower, monitor)) = self.connect(layout, id, field) {
             self.prime(layout, &follower, monitor);
@@ -130,11 +135,5 @@ impl Database {
             cx[r].kind.rules.changed(cx, r, field)
         })
         .unwrap_or(Ok(()))
-    }
-}
-
-impl Cx<'_> {
-    pub(crate) fn unwatch(&mut self, r: crate::engine::Slot, watcher: &dyn Watcher) {
-        self[r].watches.retain(|watch| !std::ptr::addr_eq(Arc::as_ptr(&watch.watcher), watcher));
     }
 }

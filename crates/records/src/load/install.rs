@@ -59,8 +59,9 @@ impl Database {
         let earlier: Vec<Vec<Record>> = std::mem::take(&mut layout.sets).into_iter().map(Mutex::into_inner).collect();
         layout.names = names;
         layout.fill(records);
+        let targets = earlier.iter().flatten().flat_map(Record::links).filter_map(|link| link.target());
+        self.disconnect(layout, targets.map(|target| &target.way));
         for record in earlier.iter().flatten() {
-            record.links().filter_map(|link| link.target()).for_each(|target| self.disconnect(layout, &target.way));
             record.extra.iter().for_each(|extra| extra.abandon_puts());
             if layout.place(record.id).is_none() {
                 self.scans.remove(record.id);

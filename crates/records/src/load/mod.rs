@@ -61,6 +61,8 @@ pub struct Loader<'a> {
     /// A record's id is its index until the load is finished.
     records: Batches,
     removed: BTreeSet<u32>,
+    /// Each record's aliases, as indices of `names`.
+    aliases: HashMap<RecordId, Vec<u32>>,
     open: Option<usize>,
     /// Where links and fields that are judged at the end were set.
     places: HashMap<(u32, Field), Place>,
@@ -106,6 +108,7 @@ impl<'a> Loader<'a> {
             names: Names::default(),
             records: Batches::default(),
             removed: BTreeSet::new(),
+            aliases: HashMap::new(),
             open: None,
             places: HashMap::new(),
             infos: HashMap::new(),
@@ -160,7 +163,8 @@ impl<'a> Loader<'a> {
         match (kind, known) {
             ("", _) => {}
             ("#", Some(index)) => {
-                self.names.remove(RecordId(index as u32));
+                let aliases = self.aliases.remove(&RecordId(index as u32)).unwrap_or_default();
+                aliases.into_iter().chain([self.records[index].name]).for_each(|name| self.names.remove(name));
                 self.removed.insert(index as u32);
             }
             ("*" | "#", None) if self.skipped.contains(name) => {}
@@ -216,7 +220,7 @@ impl<'a> Loader<'a> {
     fn alias(&mut self, record: RecordId, alias: &str) -> Result<(), Diagnostic> {
         self.check_name(alias)?;
         match self.names.find(alias) {
-            None => _ = self.names.add(alias, record),
+            None => self.aliases.entry(record).or_default().push(self.names.add(alias, record)),
             Some(known) if known == record => {}
             Some(_) => {
                 return Err(Diagnostic::error(format!("the name `{alias}` is taken")).help("choose another alias"));

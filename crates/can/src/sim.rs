@@ -11,8 +11,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use asynd_port::duration;
-use asynd_port::sim::probability;
-use asynd_port::sim::{Line, Listener, Place};
+use asynd_port::sim::{Line, Listener, Place, period, probability};
 use clap::{Args, FromArgMatches, ValueEnum};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
@@ -94,10 +93,6 @@ pub struct Options {
     /// Append each command that put a data frame on the bus to this file
     #[arg(long, value_name = "FILE")]
     journal: Option<PathBuf>,
-}
-
-fn period(text: &str) -> Result<Duration, String> {
-    Some(duration::parse(text)?).filter(|time| time.as_millis() > 0).ok_or_else(|| "give at least 1ms".into())
 }
 
 impl Options {

@@ -103,3 +103,8 @@ impl Terminal {
 pub fn probability(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("give a probability from 0 to 1")
 }
+
+/// For `#[arg(value_parser = period)]`: a duration that a timer can repeat.
+pub fn period(text: &str) -> Result<std::time::Duration, String> {
+    Some(crate::duration::parse(text)?).filter(|time| time.as_millis() > 0).ok_or_else(|| "give at least 1ms".into())
+}

@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use asynd_port::duration;
-use asynd_port::sim::probability;
+use asynd_port::sim::{period, probability};
 use clap::{Args, FromArgMatches};
 use tokio::net::UdpSocket;
 use tokio::time::Instant;
@@ -95,10 +95,6 @@ impl Default for Options {
         let matches = Self::augment_args(clap::Command::new("c2pak")).get_matches_from(["c2pak"]);
         Self::from_arg_matches(&matches).expect("every flag has a default")
     }
-}
-
-fn period(text: &str) -> Result<Duration, String> {
-    Some(duration::parse(text)?).filter(|period| period.as_millis() > 0).ok_or_else(|| "give 1 ms or more".into())
 }
 
 fn fault(text: &str) -> Result<(usize, u8), &'static str> {

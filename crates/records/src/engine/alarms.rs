@@ -6,6 +6,7 @@ use asynd_port::{Alarm, Severity, Status, Timestamp};
 
 use super::event::{ALARM, VALUE};
 use super::{Cx, Slot};
+use crate::calc::INPUTS;
 use crate::field::*;
 use crate::link::Inherit;
 use crate::record::Record;
@@ -208,7 +209,7 @@ impl Cx<'_> {
 
     /// See [`asynd_port::Field::invalidate`].
     pub fn mark_stale(&mut self, r: Slot, field: Field, alarm: Alarm) {
-        let carries_value = field == VAL || field == RVAL || field.within(A, 21).is_some();
+        let carries_value = field == VAL || field == RVAL || field.within(A, INPUTS).is_some();
         if carries_value && self[r].device().is_none() {
             let stale = &mut self[r].extra().stale;
             match stale.iter_mut().find(|(known, _)| *known == field) {
